@@ -1,0 +1,52 @@
+"""What can go wrong, and the argument checks that say so."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class PeerError(RuntimeError):
+    """Another rank died, froze or fell out of step. ``peer`` is its global rank, ``step`` the step it was missed at."""
+
+    def __init__(self, message: str, peer: int, step: int) -> None:
+        super().__init__(message)
+        self.peer = peer
+        self.step = step
+
+    def __reduce__(self) -> tuple[type, tuple[str, int, int]]:
+        return type(self), (str(self), self.peer, self.step)
+
+
+class CheckpointError(RuntimeError):
+    """A checkpoint could not be saved or loaded. Earlier checkpoints and the live model are untouched."""
+
+
+def check_count(name: str, value: object, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def check_nonnegative(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+
+
+def check_memory(needed: float, what: str, fix: str) -> None:
+    """Refuse at once what would otherwise swap for minutes and then be killed."""
+    if not hasattr(os, "sysconf"):
+        return
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limit = min(limit, int(text))
+    if needed > limit:
+        raise MemoryError(f"{what} needs about {needed / 1e9:,.1f} GB and this machine has {limit / 1e9:.1f} GB: {fix}")
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """``a, b, c and 12 more``, for messages."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
