@@ -1,0 +1,74 @@
+"""Reused message buffers, and arithmetic on them that allocates nothing of their size."""
+
+import threading
+from collections import defaultdict
+
+import torch
+
+SLICE = 1 << 17
+"""Elements converted at a time on the CPU: small enough to stay in the cache."""
+_DEVICE_SLICE = 1 << 22
+_scratch = threading.local()
+
+
+class Message:
+    """Values and their weight in one block of bytes, so that they travel together."""
+
+    def __init__(self, pool: "Pool", dtype: torch.dtype, device: torch.device) -> None:
+        size = pool.nodes * pool.width * dtype.itemsize
+        padded = -(-size // 8) * 8
+        pinned = device.type == "cpu" and pool.device.type == "cuda"
+        self.pool = pool
+        self.raw = torch.zeros(padded + 8 * pool.nodes, dtype=torch.uint8, device=device, pin_memory=pinned)
+        self.values = self.raw[:size].view(dtype).view(pool.nodes, pool.width)
+        self.weight = self.raw[padded:].view(torch.float64).view(pool.nodes, 1)
+        self._borrowed: list[Message] = []
+
+    def borrow(self, dtype: torch.dtype, device: torch.device) -> "Message":
+        """Another buffer of this shape, held until ``return_borrowed``."""
+        self._borrowed.append(self.pool.take(dtype, device))
+        return self._borrowed[-1]
+
+    def return_borrowed(self) -> None:
+        while self._borrowed:
+            self.pool.give(self._borrowed.pop())
+
+
+class Pool:
+    """The spare messages of one shape. ``dtype`` and ``device`` are where their arithmetic is done."""
+
+    def __init__(self, nodes: int, width: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.nodes, self.width, self.dtype, self.device = nodes, width, dtype, device
+        self._spare: dict[tuple[torch.dtype, torch.device], list[Message]] = defaultdict(list)
+
+    def take(self, dtype: torch.dtype, device: torch.device) -> Message:
+        spare = self._spare[dtype, device]
+        if spare:
+            return spare.pop()
+        with torch.inference_mode(False):
+            return Message(self, dtype, device)
+
+    def give(self, message: Message) -> None:
+        self._spare[message.values.dtype, message.values.device].append(message)
+
+
+def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
+    """Per-node float64 numbers in the form that multiplies ``like`` fastest."""
+    return per_node.item() if len(per_node) == 1 else per_node.to(like)
+
+
+def blend(target: torch.Tensor, source: torch.Tensor, fraction: float | torch.Tensor) -> None:
+    """``target += fraction * (source - target)``, converting a ``source`` of another dtype or device in slices."""
+    if source.dtype == target.dtype and source.device == target.device:
+        target.lerp_(source, fraction)
+        return
+    nodes, width = target.shape
+    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // nodes)
+    key = f"{target.dtype} {target.device} {nodes}"
+    if not hasattr(_scratch, key):
+        with torch.inference_mode(False):
+            setattr(_scratch, key, target.new_empty(nodes, columns))
+    scratch = getattr(_scratch, key)
+    for start in range(0, width, columns):
+        piece = source[:, start : start + columns]
+        target[:, start : start + columns].lerp_(scratch[:, : piece.shape[1]].copy_(piece), fraction)

@@ -1,0 +1,95 @@
+"""Every node in one process: a round is a sparse product."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..errors import check_count, check_memory
+from ..topology import Topology, _checked_edges, _edge_estimate
+from . import Route, Share
+from .buffers import Message
+
+_BYTES_PER_EDGE = 64
+_NARROW = 4
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """``backend=Simulated(nodes=n)`` runs ``n`` nodes in this process.
+
+    Every parameter has a leading dimension of ``n``, as ``torch.func.stack_module_state`` makes.
+    """
+
+    nodes: int
+
+    def __post_init__(self) -> None:
+        check_count("nodes", self.nodes, 1)
+        check_memory(self.nodes * 2 * _BYTES_PER_EDGE, f"simulating {self.nodes:,} nodes", "use fewer nodes")
+
+
+def check_graph_fits(topology: Topology, nodes: int, copies: int = 1) -> None:
+    needed = copies * _edge_estimate(topology, nodes) * _BYTES_PER_EDGE
+    check_memory(needed, f"{topology!r} on {copies * nodes:,} nodes", "use fewer nodes or a sparser topology")
+
+
+class SimulatedBackend:
+    """With one node, this is also the backend of a process that trains alone."""
+
+    rank = 0
+    regrouping = False
+    wait_seconds = 0.0
+
+    def __init__(self, nodes: int, name: int = 0) -> None:
+        self.size = nodes
+        self.name = name
+        self.names = [name]
+
+    def route(self, topology: Topology, index: int) -> Route:
+        src, dst = _checked_edges(topology, index, self.size)
+        return Route(torch.bincount(src, minlength=self.size).double()[:, None], src, dst)
+
+    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+        if not len(route.src):
+            return list
+        device = message.pool.device
+        src, dst = route.src.to(device), route.dst.to(device)
+        merged = message.borrow(message.pool.dtype, device)
+        values = message.values.to(merged.values.dtype)
+        sent = message.weight[:, 0].index_select(0, src)
+        weight = merged.weight[:, 0].zero_().scatter_add_(0, dst, sent)
+        if minimum:
+            merged.values.copy_(values).scatter_reduce_(
+                0, dst[:, None].expand(-1, values.shape[1]), values[src], "amin"
+            )
+        else:
+            fractions = sent.div_(weight.index_select(0, dst)).to(values.dtype)
+            _sparse_product(src, dst, fractions, values, out=merged.values)
+        shares = [Share(merged.values, merged.weight.cpu())]
+        return lambda: shares
+
+    def begin_step(self) -> bool:
+        return False
+
+    def set_step(self, step: int) -> None:
+        """Only a process group has use for it."""
+
+    def total(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+        return tensor
+
+    def gather(self, value: Any, activity: str) -> dict[int, Any]:
+        return {self.name: value}
+
+
+def _sparse_product(
+    src: torch.Tensor, dst: torch.Tensor, entries: torch.Tensor, values: torch.Tensor, out: torch.Tensor
+) -> None:
+    """``out[dst] += entries * values[src]`` from zero, never holding a row of values for each edge."""
+    out.zero_()
+    if values.shape[1] <= _NARROW:  # the sparse kernel's cost per edge would dwarf so short a row
+        for column, result in zip(values.T, out.T):
+            result.scatter_add_(0, dst, column.index_select(0, src).mul_(entries))
+    else:
+        shape = (len(values), len(values))
+        out.addmm_(torch.sparse_coo_tensor(torch.stack([dst, src]), entries, shape, check_invariants=False), values)
