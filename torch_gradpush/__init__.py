@@ -1,0 +1,26 @@
+"""Decentralized training for PyTorch with stochastic gradient-push. The names here are the whole public API."""
+
+from . import theory, topology
+from .backends.simulated import Simulated
+from .checkpoint import load_checkpoint, save_checkpoint
+from .errors import CheckpointError, PeerError
+from .gossip import min_consensus, push_sum_average
+from .hook import GradientPushState, gradient_push_hook
+from .monitor import ConsensusMonitor
+from .optimizer import GradientPush
+
+__all__ = [
+    "CheckpointError",
+    "ConsensusMonitor",
+    "GradientPush",
+    "GradientPushState",
+    "PeerError",
+    "Simulated",
+    "gradient_push_hook",
+    "load_checkpoint",
+    "min_consensus",
+    "push_sum_average",
+    "save_checkpoint",
+    "theory",
+    "topology",
+]

@@ -1,0 +1,58 @@
+"""Checking, before any share is sent, that the ranks are running the same thing."""
+
+import hashlib
+import json
+from typing import Any
+
+from .backends import Backend
+from .options import Options
+from .topology import _fingerprint
+
+ACTIVITY = "the start-up check"
+
+
+def parameter_name(groups: list[dict[str, Any]], group: int, position: int) -> str:
+    names = groups[group].get("param_names")
+    return f"parameter {names[position]!r}" if names else f"parameter {position} of group {group}"
+
+
+def describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
+    """All that must be equal on every rank. ``weight_decay`` belongs to a rank's own objective, so it may differ."""
+    facts: dict[str, object] = {"the step": step, "the optimizer": kind}
+    facts["the topology"] = _fingerprint(options.topology, size)
+    for name in ("init_sync", "average", "delay", "wire_dtype", "tracking", "on_peer_failure"):
+        facts[name] = getattr(options, name)
+    facts["the number of parameters in each group"] = [len(group["params"]) for group in groups]
+    devices: dict[object, int] = {}
+    for index, group in enumerate(groups):
+        facts[f"period of group {index}"] = group["period"]
+        facts[f"lr_decay of group {index}"] = None if group.get("lr_decay") is None else float(group["lr_decay"])
+        if step == 0 and group.get("lr") is not None:  # later, a scheduler may follow a rank's own loss
+            facts[f"lr of group {index}"] = float(group["lr"])
+        for position, param in enumerate(group["params"]):
+            nth = devices.setdefault(param.device, len(devices))
+            place = param.device.type + (f" (device {nth + 1} of the model)" if nth else "")
+            facts[parameter_name(groups, index, position)] = f"shape {tuple(param.shape)}, {param.dtype}, on {place}"
+    return {key: str(value) for key, value in facts.items()}
+
+
+def check_agreement(backend: Backend, facts: dict[str, str]) -> None:
+    """Collective: raise on every rank if any rank's facts differ from the majority's."""
+    digests = backend.gather(hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16], ACTIVITY)
+    votes = list(digests.values())
+    if len(set(votes)) == 1:
+        return
+    usual = max(digests, key=lambda rank: votes.count(digests[rank]))
+    odd = next(rank for rank in digests if digests[rank] != digests[usual])
+    theirs = backend.gather(facts if backend.name in (usual, odd) else None, ACTIVITY)
+    key = next((key for key in theirs[usual] | theirs[odd] if theirs[usual].get(key) != theirs[odd].get(key)), None)
+    difference = (
+        f"{key} is {theirs[odd].get(key, 'absent')} on rank {odd} "
+        f"but {theirs[usual].get(key, 'absent')} on rank {usual}"
+        if key
+        else f"rank {odd} lists its parameters in another order than rank {usual}"
+    )
+    raise ValueError(
+        f"the ranks disagree: {difference}. Build the same model and optimizer on every rank, and resume all of them "
+        "from the same checkpoint"
+    )

@@ -1,0 +1,154 @@
+"""Saving and loading every rank's state, all or nothing. docs/checkpoints.md describes the format."""
+
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch.nn.parallel import DistributedDataParallel
+
+from .. import state_dict as stored
+from ..backends import Backend, group_directory
+from ..backends.simulated import SimulatedBackend
+from ..errors import CheckpointError, listing
+from ..node import Node
+from ..optimizer import GradientPush, unwrap
+from . import files
+from .merge import merge
+
+_T = TypeVar("_T")
+_SAVE, _LOAD = "save_checkpoint()", "load_checkpoint()"
+
+
+def save_checkpoint(
+    directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: GradientPush, extra: Any = None
+) -> None:
+    """Collective: add a checkpoint of every rank to ``directory``, keeping the one before it.
+
+    ``extra`` is this rank's own (a scheduler's state, a data position) and may hold tensors and plain Python values.
+    If any rank fails, all raise ``CheckpointError`` and the earlier checkpoints stay.
+    """
+    optimizer, model = unwrap(optimizer), _plain(model)
+    node = optimizer._connected(_SAVE)
+    backend = node.backend
+    root = group_directory(Path(directory), backend.names)
+    state = optimizer.state_dict()
+    seen = _on_all_ranks(backend, _SAVE, lambda: files.survey(root)).values()
+    previous = max(whole for _, whole in seen)
+    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.steps)
+
+    def write() -> dict[str, Any]:
+        shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
+        return files.write_shard(folder, backend.name, shard)
+
+    try:
+        shards = list(_on_all_ranks(backend, _SAVE, write).values())
+        _on_all_ranks(backend, _SAVE, lambda: files.write_manifest(folder, backend.name, node.steps, shards))
+    except CheckpointError:
+        files.remove(folder)
+        raise
+    files.prune(folder, keep=previous)
+
+
+def load_checkpoint(
+    directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: GradientPush | None = None
+) -> Any:
+    """Load the newest checkpoint in ``directory``, or the one that it names, and return its ``extra``.
+
+    With an optimizer this is a collective. At the saved world size each rank resumes exactly. At another size all
+    start from the saved ``z_bar`` and get the first rank's ``extra``. Without an optimizer, this process alone loads
+    ``z_bar`` for inference.
+
+    Raises ``FileNotFoundError`` if there is no checkpoint, and ``CheckpointError`` if it is damaged or does not fit.
+    In both cases nothing has been changed on any rank.
+    """
+    model = _plain(model)
+    optimizer = None if optimizer is None else unwrap(optimizer)
+    node = optimizer._node if optimizer else None
+    if node:
+        node.check_not_averaged(_LOAD)
+    backend = node.backend if node else SimulatedBackend(1)
+    root = Path(directory)
+    if not (root / files.MANIFEST).exists():
+        root = group_directory(root, backend.names)
+
+    # One manifest, on any host, proves that all the shards were written.
+    found = _on_all_ranks(backend, _LOAD, lambda: files.newest(root))
+    if not any(found.values()):
+        groups = listing(sorted(root.glob("group-*")))
+        raise FileNotFoundError(f"there is no checkpoint in {root}" + (f", but try {groups}" if groups else ""))
+    _, name, manifest = max((item for item in found.values() if item), key=lambda item: item[0])
+    folder, entries, shard = root / name, manifest["shards"], {}
+
+    def read() -> None:
+        if len(entries) == len(found):
+            shard.update(files.read_shard(folder, entries[list(found).index(backend.name)]))
+        else:
+            shards = [files.read_shard(folder, entry, mmap=True) for entry in entries]
+            shard.update(merge(shards, [backend.rank, backend.size]))
+        _check_model(model, shard["model"], folder)
+        if optimizer and node:
+            optimizer._groups()
+            stored.check(node, shard["optimizer"])
+            if shard["keys"] != _keys(model, node):
+                raise CheckpointError(f"{folder} lists the optimizer's parameters in another order: build it as it was")
+
+    _on_all_ranks(backend, _LOAD, read)
+    model.load_state_dict(shard["model"])
+    if optimizer:
+        optimizer.load_state_dict(shard["optimizer"])
+    return shard["extra"]
+
+
+def _on_all_ranks(backend: Backend, activity: str, action: Callable[[], _T]) -> dict[int, _T]:
+    """Collective: every rank's result of ``action``, or the same error everywhere if it failed anywhere."""
+    result, cause = None, None
+    try:
+        result = action()
+    except (OSError, RuntimeError, ValueError, TypeError, AttributeError, pickle.PickleError) as error:
+        cause = error
+    outcomes = backend.gather([result, cause and str(cause)], activity)
+    for rank, (_, problem) in outcomes.items():
+        if problem is not None:
+            raise CheckpointError(f"{activity} failed on rank {rank} and changed nothing: {problem}") from cause
+    return {rank: result for rank, (result, _) in outcomes.items()}
+
+
+def _plain(model: torch.nn.Module) -> torch.nn.Module:
+    """Without DDP and torch.compile, so that the keys are the same with and without them."""
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}: try nn.ParameterList(tensors)")
+    inner = model.module if isinstance(model, DistributedDataParallel) else getattr(model, "_orig_mod", None)
+    return model if inner is None else _plain(inner)
+
+
+def _keys(model: torch.nn.Module, node: Node) -> list[list[str]]:
+    """For each of the optimizer's parameters, its keys in the model's state: several if it is tied."""
+    keys: dict[int, list[str]] = {}
+    for key, value in model.state_dict(keep_vars=True).items():
+        keys.setdefault(id(value), []).append(key)
+    params = [param for group in node.groups for param in group["params"]]
+    if missing := [tuple(param.shape) for param in params if id(param) not in keys]:
+        raise CheckpointError(
+            f"the optimizer has parameters that are not in the model (shapes {listing(missing)}). Pass one module that "
+            "holds them all, such as nn.ModuleList([encoder, head])"
+        )
+    return [keys[id(param)] for param in params]
+
+
+def _check_model(model: torch.nn.Module, saved: dict[str, Any], folder: Path) -> None:
+    mine, theirs = (
+        {
+            key: f"of shape {tuple(value.shape)}" if torch.is_tensor(value) else "an object"
+            for key, value in state.items()
+        }
+        for state in (model.state_dict(), saved)
+    )
+    for key in mine | theirs:
+        if mine.get(key) != theirs.get(key):
+            raise CheckpointError(
+                f"{folder} is another model's checkpoint: {key!r} is {theirs.get(key, 'absent')} there and "
+                f"{mine.get(key, 'absent')} here"
+            )

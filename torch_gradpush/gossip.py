@@ -1,0 +1,99 @@
+"""The paper's two building blocks, as functions on either backend."""
+
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from .backends.buffers import Pool
+from .backends.simulated import Simulated
+from .errors import check_count
+from .node import Node
+from .optimizer import GradientPush
+from .options import DEFAULT_TIMEOUT
+from .theory import connectivity_period
+from .topology import Topology
+
+
+def push_sum_average(
+    tensor: torch.Tensor,
+    rounds: int,
+    *,
+    topology: Topology | str = "exponential",
+    process_group: dist.ProcessGroup | None = None,
+    backend: Simulated | None = None,
+    timeout: float | timedelta = DEFAULT_TIMEOUT,
+) -> torch.Tensor:
+    """Collective: this node's estimate of the mean of ``tensor`` over the nodes, after ``rounds`` of push-sum.
+
+    >>> push_sum_average(torch.tensor([1.0, 2.0, 3.0, 6.0]), rounds=2, backend=Simulated(nodes=4))
+    tensor([3., 3., 3., 3.])
+    """
+    estimate = _float_copy(tensor)
+    node = _connect(estimate, "push_sum_average()", rounds, topology, process_group, backend, timeout)
+    for _ in range(rounds):
+        node.step(descend=False)
+    return estimate
+
+
+def min_consensus(
+    tensor: torch.Tensor | float,
+    rounds: int | None = None,
+    *,
+    topology: Topology | str = "exponential",
+    process_group: dist.ProcessGroup | None = None,
+    backend: Simulated | None = None,
+    timeout: float | timedelta = DEFAULT_TIMEOUT,
+) -> torch.Tensor:
+    """Collective: the elementwise minimum over the nodes. Each round, a node takes the least that it has heard of.
+
+    The default of ``n B`` rounds is always enough. With each node's ``mu``, ``p = 4 / min_consensus(mu)`` meets the
+    theorem's condition with no coordinator.
+
+    >>> min_consensus(torch.tensor([3.0, 1.0, 2.0]), topology="ring", backend=Simulated(nodes=3))
+    tensor([1., 1., 1.])
+    """
+    given = tensor if isinstance(tensor, torch.Tensor) else torch.tensor(tensor, dtype=torch.float64)
+    if given.is_complex() or given.isnan().any():
+        raise ValueError("complex numbers and NaN have no minimum: pass real numbers")
+    node = _connect(_float_copy(given), "min_consensus()", rounds, topology, process_group, backend, timeout)
+    links, options = node.backend, node.options
+    if rounds is None:
+        rounds = links.size * connectivity_period(options.topology, links.size)
+    dtype = given.dtype if given.is_floating_point() else torch.int64
+    message = Pool(options.nodes, given.numel() // options.nodes, dtype, given.device).take(dtype, given.device)
+    message.values.copy_(given.detach().reshape(message.values.shape))
+    for index in range(rounds):
+        for share in links.push(links.route(options.topology, index), message, minimum=True)():
+            torch.minimum(message.values, share.values.to(given.device), out=message.values)
+        message.return_borrowed()
+    return message.values.view(given.shape).to(given.dtype, copy=True)
+
+
+def _float_copy(tensor: torch.Tensor) -> torch.Tensor:
+    tensor = torch.as_tensor(tensor).detach()
+    return tensor.clone() if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+
+
+def _connect(
+    tensor: torch.Tensor,
+    call: str,
+    rounds: int | None,
+    topology: Topology | str,
+    process_group: dist.ProcessGroup | None,
+    backend: Simulated | None,
+    timeout: float | timedelta,
+) -> Node:
+    """The node of an optimizer with nothing to descend: it checks the arguments, and that the ranks agree on them."""
+    if rounds is not None:
+        check_count("rounds", rounds, 0)
+    optimizer = GradientPush(
+        [(f"{call} with rounds={rounds}", tensor)],
+        lr=0.0,
+        topology=topology,
+        process_group=process_group,
+        backend=backend,
+        timeout=timeout,
+        average=False,
+    )
+    return optimizer._connected(call)

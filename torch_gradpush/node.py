@@ -1,0 +1,246 @@
+"""The update rule: descend, push, mix, average. One Node serves one rank, or all the nodes of a simulation."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from . import agreement, consensus
+from .backends import Backend, Route, Share
+from .backends.distributed import uses_nccl
+from .bundle import Bundle, Record, make_bundles
+from .descent import Groups, choose_descent
+from .errors import PeerError
+from .finite import check_gradients, check_values, in_range
+from .options import Options
+from .push_sum import Round
+from .stepsize import stepsize
+from .topology import _check_connected
+
+
+class Node:
+    def __init__(self, options: Options, base: torch.optim.Optimizer | None) -> None:
+        self.options, self.base = options, base
+        self.descent = choose_descent(options, base)
+        self.groups: Groups = []
+        self.bundles: list[Bundle] = []
+        self.state: dict[torch.Tensor, Record] = {}
+        self.steps = 0
+        self.strong_convexity: float | None = None
+        self.bytes_sent = 0
+        self.connected = False
+        self.showing_average = False
+        self.before_step: list[Callable[[bool], None]] = []
+        """Told whether a GradScaler is in use."""
+        self.after_step: list[Callable[[bool], None]] = []
+        """Told whether the step was only a relay."""
+        self._backend: Backend | None = None
+        self._layout: object = None
+        self._saved_as: list[int] | None = None
+        self._retired: list[Bundle] | None = None
+        self._routes: dict[int, Route] = {}
+        self._failed = False
+
+    @property
+    def backend(self) -> Backend:
+        """Collective the first time."""
+        if self._backend is None:
+            self._backend = self.options.open_backend(self.steps)
+        return self._backend
+
+    @property
+    def place(self) -> list[int] | None:
+        """The rank and graph size that the weights belong to."""
+        return [self.backend.rank, self.backend.size] if self.connected and self.steps else self._saved_as
+
+    def stepsize(self, group: dict[str, Any], step: int) -> float:
+        if self.base:
+            return float(group.get("lr") or 0.0)
+        return stepsize(float(group["lr"]), group["lr_decay"], self.strong_convexity or 0.0, step)
+
+    def check_not_averaged(self, call: str) -> None:
+        if self.showing_average:
+            raise RuntimeError(f"{call} cannot run inside averaged(), where the parameters hold z_hat: move it outside")
+
+    # Buffers and state. Nothing here communicates.
+
+    def is_built(self) -> bool:
+        return self._layout == _layout(self.groups)
+
+    def build(self, groups: Groups) -> None:
+        """Follow the parameters: make the bundles again if any were added, cast or moved."""
+        self.groups = groups
+        if not self.is_built():
+            self.restore(self.export(), self.steps, self.strong_convexity, self.place)
+
+    def export(self) -> dict[torch.Tensor, Record]:
+        """A copy of every parameter's state. Shares in flight are waited for, and stay in flight."""
+
+        def arrivals(pending: Round) -> list[Share]:
+            try:
+                return pending.wait()
+            except PeerError:
+                if self._failed:  # the caller knows, and is saving what is left
+                    return []
+                self._failed = True
+                raise
+
+        return {param: record for b in self.bundles for param, record in zip(b.params, b.export(arrivals))}
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def restore(
+        self, records: dict[torch.Tensor, Record], steps: int, strong_convexity: float | None, place: list[int] | None
+    ) -> None:
+        bundles = make_bundles(self.groups, self.options)
+        for bundle in bundles:
+            bundle.restore([records.get(param, {}) for param in bundle.params])
+        if self.connected:
+            self._retired = self.pushing()
+        self.bundles, self._layout, self.connected = bundles, _layout(self.groups), False
+        self.steps, self.strong_convexity, self._saved_as = steps, strong_convexity, place
+        self.state.clear()
+        self.state.update({param: record for b in bundles for param, record in zip(b.params, b.live_records())})
+
+    # Collectives.
+
+    @torch.no_grad()
+    def connect(self, groups: Groups) -> None:
+        """Collective at first use and after the state was rebuilt or loaded; free otherwise."""
+        self.build(groups)
+        if self.connected:
+            return
+        backend, options = self.backend, self.options
+        backend.set_step(self.steps)
+        if self._retired is not None:
+            self.cancel_early_pushes(self._retired, agreement.ACTIVITY)
+            self._retired = None
+        if len(backend.names) > 1:
+            kind = type(self.base).__name__ if self.base else "GradientPush"
+            facts = agreement.describe(groups, options, len(backend.names), self.steps, kind)
+            agreement.check_agreement(backend, facts)
+            _check_connected(options.topology, len(backend.names))
+            devices = {bundle.z.device for bundle in self.bundles}
+            if options.tolerates_deaths and any(uses_nccl(options.process_group, device) for device in devices):
+                raise ValueError('on_peer_failure="continue" needs gloo: an NCCL communicator does not outlive a rank')
+        self._settle_strong_convexity()
+        if self.steps and not consensus.weights_are_whole(backend, self.bundles, self._saved_as):
+            warnings.warn(
+                "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
+                "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights reset "
+                "to 1. To resume exactly, use save_checkpoint, or save and load state_dict() on every rank",
+                stacklevel=1,
+            )
+            for bundle in self.bundles:
+                bundle.restart()
+            self._saved_as = [backend.rank, backend.size]
+        self.connected = True
+
+    @torch.no_grad()
+    def start(self, groups: Groups) -> None:
+        """Connect, and give rank 0's values to parameters that have never taken a step."""
+        self.check_not_averaged("step()")
+        self.connect(groups)
+        if self.options.init_sync and self.backend.size > 1:
+            for bundle in self.bundles:
+                if not (bundle.steps or bundle.copied):
+                    consensus.copy_first_node(self.backend, bundle)
+                    bundle.copied = True
+
+    def cancel_early_pushes(self, bundles: list[Bundle], activity: str) -> None:
+        """Collective: undo pushes from a backward that no step followed. Ranks may differ in how far they got."""
+        started = torch.tensor([any(bundle.push_sum.sent for bundle in bundles)], dtype=torch.int64, device="cpu")
+        if self.backend.total(started, activity):
+            for bundle in bundles:
+                if not bundle.push_sum.sent:
+                    self._send(bundle)
+            for bundle in bundles:
+                bundle.push_sum.cancel()
+                bundle.staged = False
+        self._routes.clear()
+
+    def _settle_strong_convexity(self) -> None:
+        mine = self.options.strong_convexity
+        if mine is None:
+            mine = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
+        known, own = zip(*self.backend.gather([self.strong_convexity, float(mine)], agreement.ACTIVITY).values())
+        self.strong_convexity = sum(own) / len(own) if None in known else known[0]
+
+    # The step.
+
+    def pushing(self) -> list[Bundle]:
+        """The bundles that push in the coming step, in order."""
+        return [bundle for bundle in self.bundles if bundle.pushes_at(self.steps + 1)]
+
+    def push_early(self, bundle: Bundle) -> bool:
+        """Stage and send the next of ``pushing()`` ahead of ``step``. A non-finite update is left for it to report."""
+        self._stage([bundle])
+        bundle.staged = in_range(bundle)
+        if bundle.staged:
+            self._send(bundle)
+        return bundle.staged
+
+    @torch.no_grad()
+    def step(self, *, descend: bool = True, relay: bool = False) -> None:
+        try:
+            self._step(descend)
+            for listener in list(self.after_step):
+                listener(relay)
+        except PeerError:
+            self._failed = True
+            raise
+
+    def _step(self, descend: bool) -> None:
+        step, delay = self.steps + 1, self.options.delay
+        if self.backend.begin_step():
+            self._routes.clear()
+            for bundle in self.bundles:
+                bundle.restart()
+
+        fresh = [bundle for bundle in self.bundles if not bundle.staged]
+        if descend:
+            if self.base:  # it would write a bad gradient into the parameters and its own state
+                check_gradients(self.groups, self.backend, step)
+            self._stage(fresh)
+        else:
+            self.descent.skip(fresh)
+        check_values(fresh, self.groups, self.backend, step)
+
+        unsent = [bundle for bundle in self.pushing() if not bundle.push_sum.sent]
+        if not delay:
+            for bundle in unsent:
+                self._send(bundle)
+        for bundle in self.bundles:
+            bundle.push_sum.wait(step)
+
+        # An error above leaves the state as it was.
+        self.descent.commit(self.bundles)
+        for bundle in self.bundles:
+            if delay:
+                bundle.push_sum.mix(step)
+                if self.descent.after_delayed_mix(bundle):
+                    check_values([bundle], self.groups, self.backend, step)
+                if bundle in unsent:
+                    self._send(bundle)
+            self.bytes_sent += bundle.push_sum.release()
+            bundle.push_sum.mix(step)
+            bundle.finish_step(step)
+        self.steps = step
+        self._routes.clear()
+        self.backend.set_step(step)
+
+    def _stage(self, bundles: list[Bundle]) -> None:
+        self.descent.stage(bundles, self.groups, lambda group: self.stepsize(group, self.steps + 1))
+
+    def _send(self, bundle: Bundle) -> None:
+        delay = self.options.delay
+        if bundle.rounds not in self._routes:
+            self._routes[bundle.rounds] = self.backend.route(self.options.topology, bundle.rounds)
+        free_rounds = max(1, -(-delay // bundle.period) - len(bundle.push_sum.in_flight))
+        route = self._routes[bundle.rounds]
+        bundle.push_sum.send(self.backend, route, self.steps + 1 + delay, stays=not delay, free_rounds=free_rounds)
+
+
+def _layout(groups: Groups) -> object:
+    return [(g["period"], [(id(p), p.dtype, p.device, p.shape) for p in g["params"]]) for g in groups]

@@ -1,0 +1,337 @@
+"""The ``torch.optim`` contract."""
+
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+from torch.optim.optimizer import ParamsT
+
+from . import compatibility, consensus
+from . import state_dict as stored
+from .backends.simulated import Simulated
+from .bundle import check_fits
+from .errors import check_count, check_nonnegative
+from .join import Activity
+from .node import Node
+from .options import DEFAULT_TIMEOUT, Options
+from .topology import Topology
+
+
+class GradientPush(torch.optim.Optimizer):
+    """Stochastic gradient-push: SGD that gossips parameters over a directed graph instead of all-reducing gradients.
+
+    Each parameter holds ``z`` and has a push-sum weight ``y``, 1 at first. With ``x = y z``, step ``k`` does::
+
+        x <- x - lr / (1 + lr_decay (k - 1)) * (grad + weight_decay z)
+        keep x/d and y/d, and send the same to each of the d - 1 out-neighbours
+        add the shares received;  z <- x / y
+        z_hat <- z_hat + 2 / (k + 1) (z - z_hat)
+
+    >>> model = torch.nn.Linear(4, 1)
+    >>> optimizer = GradientPush(model.parameters(), lr=0.5, weight_decay=1e-2)
+    >>> model(torch.ones(4)).sum().backward()
+    >>> optimizer.step()
+
+    Args:
+        params: parameters or groups. A group may set ``lr``, ``weight_decay``, ``lr_decay`` and ``period``.
+        lr: the first stepsize.
+        weight_decay: the L2 penalty.
+        lr_decay: None means ``lr * mu / 4``, the paper's ``4 / (mu k)`` tail. 0 keeps the step constant.
+        strong_convexity: ``mu``. By default the largest ``weight_decay``. It is averaged over the ranks.
+        topology: a name or a ``Topology``.
+        process_group: the ranks that gossip. The default group is looked up at the first step.
+        backend: ``Simulated(nodes=n)`` to run all nodes in this process.
+        init_sync: copy rank 0's parameters to all at the first step of a fresh run.
+        average: keep ``z_hat``, for ``averaged()``.
+        timeout: seconds to wait for a peer before raising ``PeerError``.
+        delay: mix shares this many steps after they were sent, so that they travel during compute.
+        period: push only on every ``period``-th step.
+        wire_dtype: send ``torch.bfloat16`` or ``torch.float16``. The sender keeps the rounding error.
+        tracking: descend along a gossiped estimate of the mean gradient (Push-DIGing), at twice the bytes.
+        on_peer_failure: ``"raise"``, or ``"continue"`` among the survivors when ranks die.
+    """
+
+    # GradScaler then calls step() after an overflow too, so that this rank's peers are not left waiting.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        weight_decay: float = 0.0,
+        *,
+        lr_decay: float | None = None,
+        strong_convexity: float | None = None,
+        topology: Topology | str = "exponential",
+        process_group: dist.ProcessGroup | None = None,
+        backend: Simulated | None = None,
+        init_sync: bool = True,
+        average: bool = True,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+        delay: int = 0,
+        period: int = 1,
+        wire_dtype: torch.dtype | None = None,
+        tracking: bool = False,
+        on_peer_failure: str = "raise",
+    ) -> None:
+        options = Options.checked(
+            topology,
+            timeout,
+            strong_convexity=strong_convexity,
+            process_group=process_group,
+            backend=backend,
+            init_sync=init_sync,
+            average=average,
+            delay=delay,
+            wire_dtype=wire_dtype,
+            tracking=tracking,
+            on_peer_failure=on_peer_failure,
+        )
+        self._attach(options, None, period)
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})
+        self._node.state = self.state
+
+    @classmethod
+    def wrap(
+        cls,
+        base: torch.optim.Optimizer,
+        *,
+        topology: Topology | str = "exponential",
+        average: bool = False,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+        period: int = 1,
+        **options: Any,
+    ) -> "GradientPush":
+        """Gossip around another optimizer: what ``base`` adds to ``z`` is added to ``x``. No 1/k decay is applied.
+
+        The options are the constructor's, from ``topology`` on. The two optimizers share their ``param_groups``, so a
+        scheduler may be built on either.
+        """
+        compatibility.check_base(base)
+        for name in options.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
+            raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
+        if options.get("tracking"):
+            raise ValueError(
+                "tracking=True cannot be combined with wrap: it descends along its own estimate of the mean gradient, "
+                "which leaves the base optimizer nothing to do. Use GradientPush(params, lr, tracking=True)"
+            )
+        checked = Options.checked(topology, timeout, average=average, **options)
+        self = cls.__new__(cls)
+        self.__setstate__({"defaults": base.defaults, "_options": checked, "_base": base, "_period": period})
+        return self
+
+    def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
+        self._node = Node(options, base)
+        self._period = check_count("period", period, 1)
+        self._checked_groups = 0
+        self._ddp_modules: list[weakref.ref[Any]] | None = None
+        self._joining = False
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        # Looked up each time, because the base replaces its list whenever it loads a state.
+        return self._node.base.param_groups if self._node.base else self._node.groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self._node.groups = groups
+        if self._node.base:
+            self._node.base.param_groups = groups
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, on every rank before the same step. With ``init_sync`` it starts from rank 0's values."""
+        if self._node.base:
+            self._node.base.add_param_group(param_group)
+        else:
+            super().add_param_group(param_group)
+        try:
+            self._groups()
+        except (ValueError, MemoryError):
+            self.param_groups.pop()
+            raise
+
+    def _groups(self) -> list[dict[str, Any]]:
+        """``param_groups``, with those that are new checked, even if they were added straight to the base."""
+        node, groups = self._node, self.param_groups
+        for group in groups:
+            group["period"] = check_count("period", group.get("period", self._period), 1)
+        for group in groups[self._checked_groups :]:
+            for name in () if node.base else ("lr", "weight_decay", "lr_decay"):
+                if name != "lr_decay" or group[name] is not None:
+                    check_nonnegative(name, group[name].item() if torch.is_tensor(group[name]) else group[name])
+            if len(set(group["params"])) < len(group["params"]):
+                raise ValueError(
+                    "a parameter appears twice in a group: list a tied one once, as model.parameters() does"
+                )
+            for param in group["params"]:
+                compatibility.check_parameter(param, node.options.nodes if node.options.backend else None)
+            if node.options.backend:
+                check_fits(groups, node.options)
+            node.strong_convexity = None
+        self._checked_groups, node.groups = len(groups), groups
+        return groups
+
+    @torch.compiler.disable
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """One descent and one round of gossip. Every rank must take the same number of steps, or use ``join()``."""
+        node, loss = self._node, None
+        if closure:
+            self._start()
+            with torch.enable_grad():
+                loss = closure()
+        found_inf, scale = getattr(self, "found_inf", None), getattr(self, "grad_scale", None)
+        for listener in node.before_step:
+            listener(found_inf is not None)
+        if not closure:
+            self._start()
+        overflowed = bool(found_inf)
+        if scale is not None and not overflowed:
+            for gradient in (p.grad for group in node.groups for p in group["params"] if p.grad is not None):
+                gradient.detach().div_(scale.to(gradient.device).view(()))
+        node.step(descend=not overflowed)
+        return loss
+
+    def _start(self) -> None:
+        node = self._node
+        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules or ()):
+            raise RuntimeError(compatibility.DDP_JOIN)
+        node.start(self._groups())
+        if self._ddp_modules is None:
+            compatibility.warn_if_rounded(node)
+            modules = compatibility.inspect_ddp(node) if len(node.backend.names) > 1 else []
+            self._ddp_modules = [weakref.ref(module) for module in modules]
+
+    def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
+        """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
+        self._node.build(self._groups())
+        if param not in self.state:
+            raise ValueError("that tensor is not one of this optimizer's parameters")
+        weight = self.state[param]["push_sum_weight"].clone()
+        return weight if self._node.options.backend else weight[0]
+
+    def consensus_gap(self) -> float:
+        """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
+        node = self._connected("consensus_gap()")
+        return consensus.gap(node.backend, node.bundles, "consensus_gap()").distance
+
+    def synchronize(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None) -> None:
+        """Collective: give every rank ``z_bar`` and ``y = 1``, and the mean of ``model``'s buffers.
+
+        In a simulation, pass the stacked buffers from ``stack_module_state`` as ``model``.
+        """
+        buffers = list(model.values() if isinstance(model, Mapping) else model.buffers() if model is not None else ())
+        node = self._connected("synchronize()")
+        stacked = node.options.backend is not None
+        if stacked and any(buffer.shape[:1] != (node.options.nodes,) for buffer in buffers):
+            raise ValueError(f"in a simulation, pass buffers with a leading dimension of {node.options.nodes}")
+        node.cancel_early_pushes(node.pushing(), "synchronize()")
+        consensus.synchronize(node.backend, node.bundles, buffers, stacked)
+
+    def _connected(self, call: str) -> Node:
+        self._node.check_not_averaged(call)
+        self._node.connect(self._groups())
+        return self._node
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Inside the block the parameters hold ``z_hat``, the average that the paper's theorem is about."""
+        node = self._node
+        if not node.options.average:
+            raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
+        node.build(self._groups())
+        params = [param for bundle in node.bundles if bundle.steps for param in bundle.params]
+        saved, nested = [param.detach().clone() for param in params], node.showing_average
+        try:
+            node.showing_average = True
+            for param in params:
+                param.detach().copy_(self.state[param]["average"])
+            yield
+        finally:
+            node.showing_average = nested
+            for param, value in zip(params, saved):
+                param.detach().copy_(value)
+
+    @contextmanager
+    def join(self) -> Iterator[None]:
+        """Let ranks take different numbers of steps: one that leaves the block relays shares until all have left."""
+        if self._node.options.tolerates_deaths:
+            raise ValueError(
+                'join() cannot be combined with on_peer_failure="continue": a death could leave the survivors with '
+                "different ideas of when to stop. Give every rank the same number of steps"
+            )
+        node = self._connected("join()")
+        if self._joining or len(node.backend.names) == 1:
+            yield
+            return
+        activity = Activity(node)
+        node.after_step.insert(0, activity.after_step)
+        self._joining = True
+        try:
+            yield
+            for listener in node.before_step:
+                listener(False)
+            activity.relay_until_all_are_done()
+        finally:
+            self._joining = False
+            node.after_step.remove(activity.after_step)
+
+    def join_hook(self, **kwargs: Any) -> NoReturn:
+        """Refuses ``torch.distributed.algorithms.Join``, which calls this."""
+        raise RuntimeError(compatibility.DDP_JOIN)
+
+    def state_dict(self) -> dict[str, Any]:
+        """This rank's state, with the shares on their way to it. Not a collective. Each rank's state differs."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        self._node.build(self._groups())
+        packed = stored.pack(self._node)
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            packed = post_hook(self, packed) or packed
+        return packed
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load this rank's state. All ranks must load before the same step, which checks that their states fit."""
+        self._node.check_not_averaged("load_state_dict()")
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict.copy()) or state_dict
+        self._groups()
+        stored.unpack(self._node, state_dict)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        node = self._node
+        node.build(self._groups())
+        return {
+            "defaults": self.defaults,
+            "_options": node.options,
+            "_base": node.base,
+            "_period": self._period,
+            "_groups": node.groups,
+            "_state": stored.pack(node),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._attach(state["_options"], state["_base"], state["_period"])
+        # torch adds a key to the defaults here, which must not reach a base optimizer that does not know it.
+        super().__setstate__({"defaults": {}, "state": defaultdict(dict)})
+        self.defaults = state["defaults"]
+        self._node.state, self._node.groups = self.state, state.get("_groups", [])
+        self._groups()
+        if "_state" in state:
+            stored.unpack(self._node, state["_state"])
+
+
+def unwrap(optimizer: Any) -> GradientPush:
+    """The GradientPush behind the wrappers of Lightning and Accelerate."""
+    inner = optimizer
+    while hasattr(inner, "optimizer"):
+        inner = inner.optimizer
+    if not isinstance(inner, GradientPush):
+        raise TypeError(f"expected a GradientPush, got {type(inner).__name__}: use GradientPush.wrap(optimizer)")
+    return inner

@@ -1,0 +1,97 @@
+"""The optimizer's options, checked once."""
+
+import math
+from dataclasses import dataclass, fields
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from .backends import Backend
+from .backends.distributed import open_group
+from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
+from .backends.survivors import check_launcher
+from .errors import check_count, check_nonnegative
+from .topology import Topology, _check_connected, _resolve
+
+DEFAULT_TIMEOUT = 300.0
+
+
+@dataclass
+class Options:
+    topology: Topology
+    process_group: dist.ProcessGroup | None = None
+    backend: Simulated | None = None
+    timeout: float = DEFAULT_TIMEOUT
+    init_sync: bool = True
+    average: bool = True
+    delay: int = 0
+    wire_dtype: torch.dtype | None = None
+    tracking: bool = False
+    on_peer_failure: str = "raise"
+    strong_convexity: float | None = None
+
+    @classmethod
+    def checked(cls, topology: Topology | str, timeout: float | timedelta, **others: Any) -> "Options":
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
+            raise ValueError(f"timeout must be a positive number of seconds or a timedelta, got {timeout!r}")
+        options = cls(_resolve(topology), timeout=seconds, **others)
+        options._check_values()
+        options._check_backend()
+        return options
+
+    @property
+    def nodes(self) -> int:
+        """How many nodes this process holds."""
+        return self.backend.nodes if self.backend else 1
+
+    @property
+    def tolerates_deaths(self) -> bool:
+        return self.on_peer_failure == "continue"
+
+    def open_backend(self, step: int) -> Backend:
+        if self.backend:
+            return SimulatedBackend(self.backend.nodes)
+        return open_group(self.process_group, self.timeout, self.tolerates_deaths, step)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Options":
+        return self  # never changed, and a process group cannot be copied
+
+    def _check_values(self) -> None:
+        self.delay = check_count("delay", self.delay, 0)
+        for field in fields(self):
+            if field.type is bool and not isinstance(value := getattr(self, field.name), bool):
+                raise ValueError(f"{field.name} must be True or False, got {value!r}")
+        if self.strong_convexity is not None:
+            check_nonnegative("strong_convexity", self.strong_convexity)
+        if self.wire_dtype not in (None, torch.bfloat16, torch.float16):
+            raise ValueError(f"wire_dtype must be None, torch.bfloat16 or torch.float16, got {self.wire_dtype!r}")
+        if self.on_peer_failure not in ("raise", "continue"):
+            raise ValueError(f'on_peer_failure must be "raise" or "continue", got {self.on_peer_failure!r}')
+
+    def _check_backend(self) -> None:
+        if self.process_group is not None and not isinstance(self.process_group, dist.ProcessGroup):
+            raise ValueError(
+                f"process_group must be a process group that this rank belongs to, got {self.process_group!r}. "
+                "(new_group gives a placeholder to the ranks outside the group)"
+            )
+        if self.backend is None:
+            if self.tolerates_deaths:
+                check_launcher()
+            return
+        if not isinstance(self.backend, Simulated):
+            raise ValueError(
+                f"backend must be None or Simulated(nodes=n), got {self.backend!r}. gloo or NCCL is chosen in "
+                "init_process_group"
+            )
+        if self.process_group is not None:
+            raise ValueError("a Simulated backend runs in one process: pass backend or process_group, not both")
+        if self.tolerates_deaths:
+            raise ValueError(
+                'simulated nodes do not die, so on_peer_failure="continue" has no meaning: to simulate failing links, '
+                "use topology.Lossy"
+            )
+        check_graph_fits(self.topology, self.nodes)
+        _check_connected(self.topology, self.nodes)
