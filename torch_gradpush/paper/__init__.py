@@ -1,0 +1,1 @@
+"""The paper's estimation benchmark and its figures, behind ``gradpush paper``."""
