@@ -1,0 +1,147 @@
+"""A small training problem, and the update rule written with dense matrices, independently of the package."""
+
+import warnings
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_gradpush import GradientPush, GradientPushState, Simulated, gradient_push_hook
+from torch_gradpush.topology import Schedule
+
+
+def irregular(n):
+    """Unequal degrees, an empty round, and rounds in which some nodes only send or only receive."""
+    ring = [(i, (i + 1) % n) for i in range(n)]
+    return Schedule(
+        [[*ring, (0, n - 1)], [(i, 0) for i in range(1, n)], [], [(0, i) for i in range(1, n, 2)], ring[1:]]
+    )
+
+
+def make_model(seed=0):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).double()
+
+
+def batch(rank, step):
+    generator = torch.Generator().manual_seed(1000 * rank + step)
+    inputs = torch.randn(5, 3, generator=generator, dtype=torch.float64)
+    return inputs, inputs[:, :2] + rank / 4
+
+
+def loss_of(model, rank, step):
+    inputs, targets = batch(rank, step)
+    return (model(inputs) - targets).square().mean()
+
+
+def train(model, optimizer, rank, steps):
+    for step in range(steps) if isinstance(steps, int) else steps:
+        optimizer.zero_grad()
+        loss_of(model, rank, step).backward()
+        optimizer.step()
+    return flat(model)
+
+
+def flat(model):
+    return torch.cat([param.detach().flatten() for param in model.parameters()])
+
+
+def with_hook(model, optimizer, local_group=None, **settings):
+    ddp = DistributedDataParallel(model, **settings)
+    ddp.register_comm_hook(GradientPushState(optimizer, local_group), gradient_push_hook)
+    return ddp
+
+
+def outcome(model, optimizer):
+    """``(z, y, z_hat)``."""
+    with optimizer.averaged():
+        z_hat = flat(model)
+    return flat(model), optimizer.push_sum_weight(next(model.parameters())), z_hat
+
+
+def stack(outcomes):
+    return tuple(torch.stack(parts) for parts in zip(*outcomes))
+
+
+def gradients(z, step):
+    """Each row's gradient on that node's batch."""
+    rows = []
+    for rank, row in enumerate(z):
+        row = row.detach().requires_grad_()
+        w1, b1, w2, b2 = row.split([12, 4, 8, 2])
+        loss = loss_of(lambda x: (x @ w1.view(4, 3).T + b1).tanh() @ w2.view(2, 4).T + b2, rank, step)  # noqa: B023
+        rows += torch.autograd.grad(loss, row)
+    return torch.stack(rows)
+
+
+def simulate(n, steps, build=GradientPush, **options):
+    z = flat(make_model()).repeat(n, 1)
+    optimizer = build([z], backend=Simulated(n), **options)
+    for step in range(steps):
+        z.grad = gradients(z, step)
+        optimizer.step()
+    with optimizer.averaged():
+        z_hat = z.clone()
+    return z.detach(), optimizer.push_sum_weight(z), z_hat
+
+
+def matrix(topology, index, n):
+    adjacency = torch.eye(n, dtype=torch.float64)
+    src, dst = topology.edges(index, n)
+    adjacency[dst, src] = 1
+    return adjacency / adjacency.sum(0)
+
+
+def reference(n, steps, topology, lr, weight_decay=0.0, lr_decay=None, delay=0, period=1, tracking=False, update=None):
+    """``(z, y, z_hat)``. ``update(z, g)`` stands for a wrapped optimizer. ``delay`` is 0 or 1."""
+    x = flat(make_model()).repeat(n, 1)
+    width = x.shape[1]
+    mass = torch.cat([x, torch.zeros_like(x), torch.ones(n, 1, dtype=x.dtype)], dim=1)
+    x, s, y = mass.split([width, width, 1], dim=1)
+    travelling, previous, history = 0, 0, []
+    decay = lr * weight_decay / 4 if lr_decay is None else lr_decay
+    for k in range(1, steps + 1):
+        z = x / y
+        g = gradients(z, k - 1) + weight_decay * z
+        mass += travelling
+        travelling = 0
+        s += g - previous
+        previous = g
+        x += update(z, g) if update else -lr / (1 + decay * (k - 1)) * (s if tracking else g)
+        if k % period == 0:
+            a = matrix(topology, k // period - 1, n)
+            kept = a.diag()[:, None] * mass
+            if delay:
+                travelling = a @ mass - kept
+            mass.copy_(kept if delay else a @ mass)
+        history.append(x / y)
+    # The paper's sum (s-1) z(s) / (t (t-1) / 2), with z(s) the value after step s - 1.
+    z_hat = sum(k * z for k, z in enumerate(history, 1)) / (steps * (steps + 1) / 2)
+    return x / y, y[:, 0], z_hat
+
+
+def assert_same(actual, expected, tolerance=1e-10):
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)
+
+
+def masses(optimizer, param, key=0):
+    """Sums over this process's nodes of ``x``, ``y`` and ``s``, from the stored state, shares in flight included."""
+    record = optimizer.state_dict()["state"][key]["gradient_push"]
+    own = record | {"values": record.get("master", param.detach()), "weight": record["push_sum_weight"]}
+    shares = [own, *(share for pending in record["in_flight"] for share in pending["shares"])]
+
+    def total(name):
+        return sum(share["weight"] @ share[name].double().reshape(len(share["weight"]), -1) for share in shares)
+
+    return total("values"), sum(share["weight"].sum() for share in shares), total("tracker") if "tracker" in own else 0
+
+
+@contextmanager
+def recorded_warnings():
+    """The messages of our warnings, complete when the block ends."""
+    messages = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield messages
+    messages += [str(warning.message) for warning in caught if "torch_gradpush" in warning.filename]

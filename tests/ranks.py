@@ -1,0 +1,71 @@
+"""Running a function on real gloo ranks. They fork from a server that has imported torch, so they start quickly."""
+
+import multiprocessing
+import os
+import pickle
+import tempfile
+import time
+import traceback
+from datetime import timedelta
+from pathlib import Path
+
+import cloudpickle
+import pytest
+import torch
+import torch.distributed as dist
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(["torch_gradpush", "torch.utils.tensorboard", "ranks", "problem", "hypothesis"])
+
+
+def _main(rank, size, folder, payload):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    result = Path(folder, f"result-{rank}")
+    try:
+        dist.init_process_group(
+            "gloo", init_method=f"file://{folder}/store", rank=rank, world_size=size, timeout=timedelta(seconds=60)
+        )
+        dist.barrier()  # nobody leaves while another is still connecting
+        result.write_bytes(pickle.dumps(cloudpickle.loads(payload)(rank)))
+    except BaseException:
+        result.with_suffix(".error").write_text(traceback.format_exc())
+        raise
+
+
+class Ranks:
+    """``function(rank)`` running on ``size`` processes, none of which outlives the ``with`` block."""
+
+    def __init__(self, size, function):
+        self._folder = tempfile.TemporaryDirectory()
+        payload = cloudpickle.dumps(function)
+        self.processes = [
+            _context.Process(target=_main, args=(rank, size, self._folder.name, payload)) for rank in range(size)
+        ]
+
+    def __enter__(self):
+        for process in self.processes:
+            process.start()
+        return self
+
+    def __exit__(self, *exception):
+        for process in self.processes:
+            process.kill()
+            process.join()
+        self._folder.cleanup()
+
+    def results(self, timeout=60, without=()):
+        """What the ranks returned. All but those in ``without`` must exit cleanly and in time."""
+        deadline, folder = time.monotonic() + timeout, Path(self._folder.name)
+        wanted = {rank: process for rank, process in enumerate(self.processes) if rank not in without}
+        for process in wanted.values():
+            process.join(max(0, deadline - time.monotonic()))
+        if bad := {rank: process.exitcode for rank, process in wanted.items() if process.exitcode != 0}:
+            errors = sorted(folder.glob("*.error"), key=os.path.getmtime)
+            pytest.fail(f"exit codes {bad} (None hung)\n" + "\n".join(e.read_text() for e in errors), pytrace=False)
+        return [pickle.loads((folder / f"result-{rank}").read_bytes()) for rank in wanted]
+
+
+def run(size, function, timeout=60, without=()):
+    with Ranks(size, function) as ranks:
+        return ranks.results(timeout, without)

@@ -1,0 +1,82 @@
+import pytest
+import torch
+from problem import irregular, make_model, reference, train
+from ranks import run
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+from torch_gradpush import ConsensusMonitor, GradientPush, Simulated
+
+
+def read_scalars(directory):
+    events = EventAccumulator(str(directory)).Reload()
+    return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+@pytest.mark.parametrize("own_writer", [False, True])
+def test_the_scalars_match_the_dense_reference(own_writer, tmp_path):
+    options = {"lr": 0.05, "weight_decay": 0.4, "topology": irregular(3)}
+
+    def work(rank):
+        model = make_model()
+        optimizer = GradientPush(model.parameters(), **options)
+        writer = SummaryWriter(tmp_path) if own_writer and rank == 2 else None
+        with ConsensusMonitor(optimizer, writer if own_writer else tmp_path, every=4):
+            train(model, optimizer, rank, 8)
+        train(model, optimizer, rank, 4)
+
+    run(3, work)
+    assert len(list(tmp_path.rglob("*"))) == 1
+    scalars = read_scalars(tmp_path)
+    assert all(list(values) == [1, 4, 8] for values in scalars.values())
+    assert scalars.pop("comm/wait_seconds")[8] > 0
+    z, y, _ = reference(3, 8, **options)
+    z_bar = y @ z / 3
+    gap = float((z - z_bar).norm(dim=1).max())
+    edges = sum(len(irregular(3).edges(step, 3)[0]) for step in range(8))
+    assert {tag: values[8] for tag, values in scalars.items()} == pytest.approx(
+        {
+            "consensus/gap": gap,
+            "consensus/relative_gap": gap / float(z_bar.norm()),
+            "push_sum/min_weight": float(y.min()),
+            "push_sum/max_weight": float(y.max()),
+            "optimizer/stepsize": 0.05 / (1 + 0.005 * 7),
+            "comm/bytes_sent": edges * (26 + 1) * 8,
+        }
+    )
+
+
+def test_a_large_model_gets_a_labelled_estimate_and_the_random_state_is_left_alone(tmp_path):
+    def work(rank):
+        torch.manual_seed(rank)
+        optimizer = GradientPush([torch.randn(200_000)], 0, init_sync=False)
+        state = torch.get_rng_state()
+        with ConsensusMonitor(optimizer, tmp_path):
+            optimizer.step()
+        assert torch.equal(state, torch.get_rng_state())
+        return optimizer.consensus_gap()
+
+    exact = run(3, work)[0]
+    scalars = read_scalars(tmp_path)
+    assert "consensus/gap" not in scalars and scalars["consensus/gap_estimate"][1] == pytest.approx(exact, rel=0.02)
+
+
+def test_it_watches_a_simulation(tmp_path):
+    z = torch.tensor([0.0, 0.0, 0.0, 8.0])
+    optimizer = GradientPush([z], 0, backend=Simulated(4), init_sync=False)
+    with ConsensusMonitor(optimizer, str(tmp_path), every=1):
+        optimizer.step()
+        optimizer.step()
+    assert read_scalars(tmp_path)["consensus/gap"] == {1: 2.0, 2: 0.0}
+
+
+def test_bad_arguments():
+    optimizer = GradientPush([torch.zeros(1)], 0)
+    with pytest.raises(ValueError, match="every"):
+        ConsensusMonitor(optimizer, None, every=0)
+    with pytest.raises(ValueError, match="is a file"):
+        ConsensusMonitor(optimizer, __file__)
+    with pytest.raises(TypeError, match=r"GradientPush\.wrap"):
+        ConsensusMonitor(torch.optim.SGD([torch.zeros(1)]), None)
+    with pytest.warns(UserWarning, match="logs nothing"), ConsensusMonitor(optimizer, None):
+        optimizer.step()
