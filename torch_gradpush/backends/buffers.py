@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import torch
 
-SLICE = 1 << 17
+SLICE = 1 << 18
 """Elements converted at a time on the CPU: small enough to stay in the cache."""
 _DEVICE_SLICE = 1 << 22
 _scratch = threading.local()

@@ -166,7 +166,7 @@ class Links:
 
     def _read_notes(self) -> dict[int, Note]:
         rows = self._notes.numpy()
-        return {peer: Note.decode(rows[peer].tobytes()) for peer in rows[:, -1].nonzero()[0].tolist()}
+        return {peer: Note.decode(rows[peer].tobytes()) for peer in rows[:, -1].copy().nonzero()[0].tolist()}
 
     def _announce(self, note: Note, seconds: float) -> None:
         """Send ``note`` to everyone, and wait at most ``seconds`` for all of theirs."""

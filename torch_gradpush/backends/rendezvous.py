@@ -1,8 +1,11 @@
 """Opening private connections among the ranks of a process group."""
 
+import contextlib
 import hashlib
+import os
 import time
 import uuid
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -51,5 +54,21 @@ def connect(group: dist.ProcessGroup, timeout: float, step: int, tolerate_deaths
                 )
         time.sleep(pause)
         pause = min(2 * pause, 0.05)
-    gloo = dist.ProcessGroupGloo(dist.PrefixStore(digest.decode(), store), rank, size, timedelta(seconds=timeout))
+    with _polite_threads():
+        gloo = dist.ProcessGroupGloo(dist.PrefixStore(digest.decode(), store), rank, size, timedelta(seconds=timeout))
     return gloo, b"False" not in everyone
+
+
+@contextlib.contextmanager
+def _polite_threads() -> Iterator[None]:
+    """Threads started in the block do not preempt others when they wake (Linux's SCHED_BATCH).
+
+    gloo's socket thread spins while another thread holds a connection's lock. On busy cores it would often preempt
+    that very thread, and then spin for a whole time slice.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
