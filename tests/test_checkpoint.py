@@ -94,6 +94,22 @@ def test_plain_state_dicts_resume_exactly_whichever_is_loaded_first(dtype):
     run(3, work)
 
 
+@pytest.mark.parametrize(("before", "after"), [(4, 0), (4, 1), (0, 3)])
+def test_the_delay_may_change_on_resume(before, after):
+    def work(rank):
+        z = torch.tensor([float(rank)], dtype=torch.float64)
+        saved, resumed = (GradientPush([z], 0, delay=delay, init_sync=False) for delay in (before, after))
+        for _ in range(5):
+            saved.step()
+        resumed.load_state_dict(saved.state_dict())
+        for _ in range(2):
+            resumed.step()
+        assert len(resumed.state_dict()["state"][0]["gradient_push"]["in_flight"]) <= after
+        return [float(total) for total in masses(resumed, z)[:2]]
+
+    assert [sum(parts) for parts in zip(*run(3, work))] == pytest.approx([3, 3], abs=1e-12)
+
+
 def test_rank_0_s_state_on_every_rank_is_explained_and_keeps_the_sums_right():
     def work(rank):
         model, optimizer = build(3, tracking=True)

@@ -27,6 +27,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import SGD, lr_scheduler
 
 from torch_gradpush import ConsensusMonitor, GradientPush
+from torch_gradpush.backends.buffers import SLICE
 from torch_gradpush.topology import Exponential
 
 
@@ -331,6 +332,7 @@ def test_memory_is_a_few_reused_copies(options, copies):
         assert max(event.self_cpu_memory_usage for event in profile.events()) < 1000
         held = [item for item in gc.get_objects() if type(item) is torch.Tensor and item.nbytes >= size]
         storages = {item.untyped_storage().data_ptr(): item.untyped_storage().nbytes() for item in held}
-        assert sum(storages.values()) / param.nbytes - 2 == pytest.approx(copies, abs=0.01)
+        scratch = 4 * SLICE * ("wire_dtype" in options)
+        assert (sum(storages.values()) - scratch) / param.nbytes - 2 == pytest.approx(copies, abs=0.01)
 
     run(5, work)

@@ -10,7 +10,18 @@ import time
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, flat, irregular, loss_of, make_model, outcome, recorded_warnings, train, with_hook
+from problem import (
+    assert_same,
+    flat,
+    irregular,
+    loss_of,
+    make_model,
+    masses,
+    outcome,
+    recorded_warnings,
+    train,
+    with_hook,
+)
 from ranks import Ranks, run
 from test_monitor import read_scalars
 
@@ -78,6 +89,23 @@ def test_a_non_finite_update_is_named_changes_nothing_and_does_not_spread(mode):
         return outcome(model, optimizer)
 
     run(3, lambda rank: assert_same(loop(rank, True), loop(rank, False), 0))
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_an_overflow_from_a_finite_gradient_is_not_sent_and_the_step_can_be_taken_again(delay):
+    def work(rank):
+        good, bad = torch.zeros(2), torch.zeros(2)
+        optimizer = GradientPush([{"params": [good]}, {"params": [bad]}], 10.0, delay=delay)
+        if rank == 0:
+            bad.grad = torch.full((2,), 3e38)
+            with pytest.raises(FloatingPointError, match="update of parameter 0 of group 1"):
+                optimizer.step()
+            bad.grad = None
+        for _ in range(3):
+            optimizer.step()
+        return bad.tolist(), [float(masses(optimizer, param, key)[1]) for key, param in enumerate((good, bad))]
+
+    assert run(2, work) == [([0, 0], [1, 1])] * 2
 
 
 def failure_of(misbehave, size=4, timeout=30, **options):

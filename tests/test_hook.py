@@ -159,6 +159,25 @@ def test_a_change_first_seen_later_goes_into_the_kept_share_and_warns_once():
     assert_same(sum(run(3, work)), 3 * make_model()[0].weight.detach().flatten())
 
 
+def test_a_batch_may_be_retried_after_a_non_finite_gradient_interrupted_the_early_pushes():
+    def work(rank):
+        bundle._WIDTH = 5
+        model = make_model()
+        optimizer = GradientPush(model.parameters(), **OPTIONS)
+        ddp = with_hook(model, optimizer)
+        train(ddp, optimizer, rank, 3)
+        if rank == 1:
+            handle = model[0].bias.register_hook(lambda gradient: gradient / 0)
+            with pytest.raises(FloatingPointError):
+                train(ddp, optimizer, rank, [3])
+            assert pushed(optimizer) == [True, False]
+            handle.remove()
+        train(ddp, optimizer, rank, range(3, 7))
+        return outcome(model, optimizer)
+
+    assert_same(stack(run(3, work)), reference(3, 7, **OPTIONS))
+
+
 def test_channels_last_and_sparse_gradients_under_ddp():
     def loop(rank, hook):
         torch.manual_seed(0)

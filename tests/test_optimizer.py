@@ -114,6 +114,14 @@ def test_averaged_puts_the_parameters_back_and_refuses_a_step():
         pass
 
 
+def test_a_scaler_s_sparse_gradients_are_unscaled():
+    table = torch.nn.Embedding.from_pretrained(torch.zeros(3, 1), freeze=False, sparse=True)
+    optimizer, scaler = GradientPush(table.parameters(), 0.5), torch.amp.GradScaler("cpu")
+    scaler.scale(table(torch.tensor([2, 0, 2])).sum()).backward()
+    scaler.step(optimizer)
+    assert table.weight.flatten().tolist() == [-0.5, 0, -1]
+
+
 def test_bfloat16_keeps_small_updates_and_the_average():
     z = torch.ones(3, dtype=torch.bfloat16)
     optimizer = GradientPush([z], lr=1e-4)

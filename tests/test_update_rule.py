@@ -108,6 +108,17 @@ def test_one_process_equals_sgd_under_the_same_schedule(options, decay):
     assert optimizer.param_groups[0]["lr"] == 0.2
 
 
+@pytest.mark.parametrize("weight_decay", [0, 0.1])
+def test_large_tensors_equal_sgd_too(weight_decay):
+    ours, theirs = (torch.linspace(-1, 1, 50_000).view(100, -1).T for _ in range(2))
+    optimizers = GradientPush([ours], 0.2, weight_decay, lr_decay=0), torch.optim.SGD([theirs], 0.2, 0, 0, weight_decay)
+    for step in range(4):
+        for param, optimizer in zip((ours, theirs), optimizers):
+            param.grad = None if step == 2 else param.cos()
+            optimizer.step()
+    assert_same(ours, theirs, 1e-6)
+
+
 def test_mu_is_the_largest_weight_decay_averaged_over_the_ranks():
     def work(rank):
         decayed, plain = (torch.zeros((), dtype=torch.float64) for _ in range(2))

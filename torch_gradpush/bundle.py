@@ -36,7 +36,7 @@ class Bundle:
         self.push_sum = PushSum(
             options.nodes, self.width * (1 + options.tracking), wide, params[0].device, options.wire_dtype or stored
         )
-        self.steps = self.rounds = 0
+        self.steps = self.rounds = self.finished = 0
         self.copied = False
         """``init_sync`` has been done."""
         self.staged = False
@@ -105,6 +105,7 @@ class Bundle:
         """Write the result and take it into ``z_hat``."""
         self.write()
         self.staged = False
+        self.finished = step
         self.steps += 1
         self.rounds += self.pushes_at(step)
         if "average" in self.kept:
@@ -143,8 +144,11 @@ class Bundle:
                     record["in_flight"][-1]["shares"].append({"weight": share.weight[:, 0].clone(), **copies})
         return records
 
-    def restore(self, records: Sequence[Record]) -> None:
-        """The inverse of ``export``. A tensor that the records lack starts as it would in a fresh run."""
+    def restore(self, records: Sequence[Record], last_due: int) -> None:
+        """The inverse of ``export``. A tensor that the records lack starts as it would in a fresh run.
+
+        No share stays in flight past step ``last_due``: the delay may be shorter than when it was saved.
+        """
         first = records[0]
         if first:
             self.steps, self.rounds = first["steps"], first["rounds"]
@@ -161,7 +165,7 @@ class Bundle:
                     for name, part in parts.items():
                         part.copy_(record["in_flight"][position]["shares"][index][name])
                 shares.append(Share(values, saved["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
-            self.push_sum.in_flight.append(Round(entry["due"], shares.copy))
+            self.push_sum.in_flight.append(Round(min(entry["due"], last_due), shares.copy))
 
     def _split_share(self, values: torch.Tensor) -> list[dict[str, torch.Tensor]]:
         channels = [self.split(values[:, : self.width])]

@@ -103,7 +103,7 @@ def _problems(ddp: Any, gossiped: set[int], gossiping_ranks: set[int]) -> list[s
             "model.register_comm_hook(GradientPushState(optimizer), gradient_push_hook)"
         ]
     problems = []
-    if ddp.broadcast_buffers and ddp.modules_buffers:
+    if ddp.forward_sync_buffers and ddp.modules_buffers:
         problems.append(
             "DDP broadcasts the model's buffers on every forward, which makes all ranks wait for each other. Pass "
             "forward_sync_buffers=False, and call optimizer.synchronize(model) before evaluating"

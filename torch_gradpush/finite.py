@@ -1,6 +1,5 @@
 """Stopping a non-finite update before it is sent."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,22 +16,20 @@ def in_range(bundle: Bundle) -> bool:
     return _within(bundle.push_sum.values, bundle.push_sum.wire)
 
 
-def check_values(bundles: Sequence[Bundle], groups: list[dict[str, Any]], backend: Backend, step: int) -> None:
-    for bundle in bundles:
-        if in_range(bundle):
-            continue
-        wire = bundle.push_sum.wire
-        channels = [bundle.split(flat) for flat in bundle.push_sum.values.split(bundle.width, dim=1)]
-        param, values = next((p, v) for views in channels for p, v in zip(bundle.params, views) if not _within(v, wire))
-        if not values.isfinite().all():
-            raise FloatingPointError(
-                f"the update of {_where(param, values, groups, backend, step)} is not finite. "
-                f"It was not sent. {_ADVICE}"
-            )
+def check_values(bundle: Bundle, groups: list[dict[str, Any]], backend: Backend, step: int) -> None:
+    if in_range(bundle):
+        return
+    wire = bundle.push_sum.wire
+    channels = [bundle.split(flat) for flat in bundle.push_sum.values.split(bundle.width, dim=1)]
+    param, values = next((p, v) for views in channels for p, v in zip(bundle.params, views) if not _within(v, wire))
+    if not values.isfinite().all():
         raise FloatingPointError(
-            f"{_where(param, values, groups, backend, step)} has reached {values.abs().max():.3g}, more than "
-            f"{wire} can carry. It was not sent. Lower the lr, or use torch.bfloat16, which has float32's range"
+            f"the update of {_where(param, values, groups, backend, step)} is not finite. It was not sent. {_ADVICE}"
         )
+    raise FloatingPointError(
+        f"{_where(param, values, groups, backend, step)} has reached {values.abs().max():.3g}, more than "
+        f"{wire} can carry. It was not sent. Lower the lr, or use torch.bfloat16, which has float32's range"
+    )
 
 
 def check_gradients(groups: list[dict[str, Any]], backend: Backend, step: int) -> None:

@@ -56,7 +56,8 @@ class GradientPushState:
             if not self._trusted:
                 node.build(node.groups)
             usable = not self._trusted or (node.connected and node.is_built() and not node.backend.regrouping)
-            self._waiting = node.pushing() if usable and not node.showing_average else []
+            usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.bundles)
+            self._waiting = node.pushing() if usable else []
         params = bucket.parameters()
         self._repeated |= any(id(param) in self._ready for param in params)
         self._ready.update(id(param) for param in params if param.grad is not None)
@@ -84,13 +85,13 @@ class GradientPushState:
         return float(group["lr"]), group["lr_decay"], group["weight_decay"], node.steps, norms
 
     @torch.no_grad()
-    def _before_step(self, scaled: bool) -> None:
+    def _before_step(self, altered: bool) -> None:
         current = set(self._node.bundles) if self._inputs else set()
         watched = [
             bundle for bundle in self._inputs if bundle in current and (bundle.push_sum.sent or not self._trusted)
         ]
         if watched:
-            changed = (scaled or self._repeated) or any(
+            changed = (altered or self._repeated) or any(
                 self._versions.get(bundle) != _versions(bundle) or self._inputs[bundle] != self._fingerprint(bundle)
                 for bundle in watched
             )
@@ -101,9 +102,8 @@ class GradientPushState:
                     stacklevel=1,
                 )
             self._enabled = self._trusted = not changed
-        if not self._enabled:
-            for bundle in self._node.bundles:
-                bundle.staged = False
+        for bundle in self._node.bundles:
+            bundle.staged &= self._enabled and bundle in self._inputs
         self._forget()
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -10,13 +11,15 @@ from . import agreement, consensus
 from .backends import Backend, Route, Share
 from .backends.distributed import uses_nccl
 from .bundle import Bundle, Record, make_bundles
-from .descent import Groups, choose_descent
+from .descent import choose_descent
 from .errors import PeerError
 from .finite import check_gradients, check_values, in_range
 from .options import Options
 from .push_sum import Round
 from .stepsize import stepsize
 from .topology import _check_connected
+
+Groups = list[dict[str, Any]]
 
 
 class Node:
@@ -32,7 +35,7 @@ class Node:
         self.connected = False
         self.showing_average = False
         self.before_step: list[Callable[[bool], None]] = []
-        """Told whether a GradScaler is in use."""
+        """Told whether the step will differ from a plain descent along the gradients."""
         self.after_step: list[Callable[[bool], None]] = []
         """Told whether the step was only a relay."""
         self._backend: Backend | None = None
@@ -40,7 +43,6 @@ class Node:
         self._saved_as: list[int] | None = None
         self._retired: list[Bundle] | None = None
         self._routes: dict[int, Route] = {}
-        self._failed = False
 
     @property
     def backend(self) -> Backend:
@@ -76,15 +78,13 @@ class Node:
 
     def export(self) -> dict[torch.Tensor, Record]:
         """A copy of every parameter's state. Shares in flight are waited for, and stay in flight."""
+        failed = self._backend is not None and self._backend.failed
 
         def arrivals(pending: Round) -> list[Share]:
-            try:
+            # After a failure the caller is saving what is left, so a lost share is no news.
+            with suppress(PeerError) if failed else nullcontext():
                 return pending.wait()
-            except PeerError:
-                if self._failed:  # the caller knows, and is saving what is left
-                    return []
-                self._failed = True
-                raise
+            return []
 
         return {param: record for b in self.bundles for param, record in zip(b.params, b.export(arrivals))}
 
@@ -95,7 +95,7 @@ class Node:
     ) -> None:
         bundles = make_bundles(self.groups, self.options)
         for bundle in bundles:
-            bundle.restore([records.get(param, {}) for param in bundle.params])
+            bundle.restore([records.get(param, {}) for param in bundle.params], steps + self.options.delay)
         if self.connected:
             self._retired = self.pushing()
         self.bundles, self._layout, self.connected = bundles, _layout(self.groups), False
@@ -119,6 +119,7 @@ class Node:
         if len(backend.names) > 1:
             kind = type(self.base).__name__ if self.base else "GradientPush"
             facts = agreement.describe(groups, options, len(backend.names), self.steps, kind)
+            facts["the number of rounds so far"] = str([(b.rounds if b.steps else "fresh") for b in self.bundles])
             agreement.check_agreement(backend, facts)
             _check_connected(options.topology, len(backend.names))
             devices = {bundle.z.device for bundle in self.bundles}
@@ -175,7 +176,7 @@ class Node:
 
     def push_early(self, bundle: Bundle) -> bool:
         """Stage and send the next of ``pushing()`` ahead of ``step``. A non-finite update is left for it to report."""
-        self._stage([bundle])
+        self._stage(bundle)
         bundle.staged = in_range(bundle)
         if bundle.staged:
             self._send(bundle)
@@ -183,55 +184,64 @@ class Node:
 
     @torch.no_grad()
     def step(self, *, descend: bool = True, relay: bool = False) -> None:
-        try:
-            self._step(descend)
-            for listener in list(self.after_step):
-                listener(relay)
-        except PeerError:
-            self._failed = True
-            raise
-
-    def _step(self, descend: bool) -> None:
         step, delay = self.steps + 1, self.options.delay
         if self.backend.begin_step():
             self._routes.clear()
             for bundle in self.bundles:
                 bundle.restart()
-
-        fresh = [bundle for bundle in self.bundles if not bundle.staged]
         if descend:
-            if self.base:  # it would write a bad gradient into the parameters and its own state
+            if self.base or delay:  # in both cases, something is changed before the last bundle has been checked
                 check_gradients(self.groups, self.backend, step)
-            self._stage(fresh)
+            self.descent.prepare(self.bundles)
+        if delay:
+            self._delayed_round(step, descend)
         else:
-            self.descent.skip(fresh)
-        check_values(fresh, self.groups, self.backend, step)
-
-        unsent = [bundle for bundle in self.pushing() if not bundle.push_sum.sent]
-        if not delay:
-            for bundle in unsent:
-                self._send(bundle)
-        for bundle in self.bundles:
-            bundle.push_sum.wait(step)
-
-        # An error above leaves the state as it was.
-        self.descent.commit(self.bundles)
-        for bundle in self.bundles:
-            if delay:
-                bundle.push_sum.mix(step)
-                if self.descent.after_delayed_mix(bundle):
-                    check_values([bundle], self.groups, self.backend, step)
-                if bundle in unsent:
-                    self._send(bundle)
-            self.bytes_sent += bundle.push_sum.release()
-            bundle.push_sum.mix(step)
-            bundle.finish_step(step)
+            self._exact_round(step, descend)
         self.steps = step
         self._routes.clear()
         self.backend.set_step(step)
+        for listener in list(self.after_step):
+            listener(relay)
 
-    def _stage(self, bundles: list[Bundle]) -> None:
-        self.descent.stage(bundles, self.groups, lambda group: self.stepsize(group, self.steps + 1))
+    def _exact_round(self, step: int, descend: bool) -> None:
+        """Descend, push, mix. The hook may have done the first two for some bundles."""
+        for bundle in self.bundles:
+            if not bundle.staged:
+                self._stage(bundle, descend)
+                check_values(bundle, self.groups, self.backend, step)
+        for bundle in self.pushing():
+            if not bundle.push_sum.sent:
+                self._send(bundle)
+        for bundle in self.bundles:
+            bundle.push_sum.wait(step)
+            self.descent.commit(bundle)
+            self.bytes_sent += bundle.push_sum.release()
+            bundle.push_sum.mix(step)
+            bundle.finish_step(step)
+
+    def _delayed_round(self, step: int, descend: bool) -> None:
+        """Mix, descend, push. Each bundle is finished while it is in the cache and the next is still arriving."""
+        for bundle in self.bundles:
+            if bundle.finished == step:  # before an overflow in another bundle, which the caller has handled
+                continue
+            self._stage(bundle, descend)
+            check_values(bundle, self.groups, self.backend, step)
+            bundle.push_sum.wait(step)
+            self.descent.commit(bundle)
+            bundle.push_sum.mix(step)
+            if self.descent.after_delayed_mix(bundle):
+                check_values(bundle, self.groups, self.backend, step)
+            if bundle.pushes_at(step):
+                self._send(bundle)
+                self.bytes_sent += bundle.push_sum.release()
+            bundle.finish_step(step)
+
+    def _stage(self, bundle: Bundle, descend: bool = True) -> None:
+        group = self.groups[bundle.group]
+        if descend:
+            self.descent.stage(bundle, group, self.stepsize(group, self.steps + 1))
+        else:
+            self.descent.skip(bundle)
 
     def _send(self, bundle: Bundle) -> None:
         delay = self.options.delay

@@ -191,8 +191,9 @@ class GradientPush(torch.optim.Optimizer):
             self._start()
         overflowed = bool(found_inf)
         if scale is not None and not overflowed:
-            for gradient in (p.grad for group in node.groups for p in group["params"] if p.grad is not None):
-                gradient.detach().div_(scale.to(gradient.device).view(()))
+            with torch.no_grad():
+                for gradient in (p.grad for group in node.groups for p in group["params"] if p.grad is not None):
+                    gradient.div_(scale.to(gradient.device).view(()))
         node.step(descend=not overflowed)
         return loss
 
@@ -274,7 +275,7 @@ class GradientPush(torch.optim.Optimizer):
         try:
             yield
             for listener in node.before_step:
-                listener(False)
+                listener(True)
             activity.relay_until_all_are_done()
         finally:
             self._joining = False

@@ -41,6 +41,10 @@ class Backend(Protocol):
     wait_seconds: float
 
     @property
+    def failed(self) -> bool:
+        """A PeerError has been raised."""
+
+    @property
     def regrouping(self) -> bool:
         """Nodes have died and the graph has not yet been redrawn without them."""
 

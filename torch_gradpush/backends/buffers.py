@@ -62,13 +62,16 @@ def blend(target: torch.Tensor, source: torch.Tensor, fraction: float | torch.Te
     if source.dtype == target.dtype and source.device == target.device:
         target.lerp_(source, fraction)
         return
-    nodes, width = target.shape
-    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // nodes)
-    key = f"{target.dtype} {target.device} {nodes}"
+    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // len(target))
+    for part, piece in zip(target.split(columns, 1), source.split(columns, 1)):
+        part.lerp_(_convert(piece, part), fraction)
+
+
+def _convert(piece: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    if not like.is_cpu:  # a device's allocator caches, and knows about streams
+        return piece.to(like)
+    key = f"{like.dtype} {max(SLICE, like.numel())}"
     if not hasattr(_scratch, key):
         with torch.inference_mode(False):
-            setattr(_scratch, key, target.new_empty(nodes, columns))
-    scratch = getattr(_scratch, key)
-    for start in range(0, width, columns):
-        piece = source[:, start : start + columns]
-        target[:, start : start + columns].lerp_(scratch[:, : piece.shape[1]].copy_(piece), fraction)
+            setattr(_scratch, key, like.new_empty(max(SLICE, like.numel())))
+    return getattr(_scratch, key)[: like.numel()].view(like.shape).copy_(piece)

@@ -5,6 +5,7 @@ note, and following the notes leads to the first cause.
 """
 
 import json
+from collections import Counter
 from typing import NamedTuple
 
 from ..errors import PeerError
@@ -42,7 +43,9 @@ def diagnose(rank: int, notes: dict[int, Note], names: list[int], timeout: float
 
     uneven = "If ranks can have different numbers of batches, wrap the loop in `with optimizer.join():`"
     if peer in chain:
-        peer = next(other for other in [*chain[chain.index(peer) :], *chain] if other != rank)
+        # They wait for each other. Blame the one in the rarest call, or else the one that is furthest behind.
+        calls = Counter(note.activity for note in notes.values())
+        peer = min(set(chain) - {rank}, key=lambda other: (calls[notes[other].activity], notes[other].step))
         cause = (
             f"it is out of step, waiting in {notes[peer].activity} after {notes[peer].step} steps. Every rank must "
             f"make the same calls in the same order. {uneven}"

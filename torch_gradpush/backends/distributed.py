@@ -57,6 +57,10 @@ class DistributedBackend:
         weakref.finalize(self, closer.start).atexit = False  # closing waits for peers, which a collector must not
 
     @property
+    def failed(self) -> bool:
+        return not self._links.open
+
+    @property
     def regrouping(self) -> bool:
         return self._survivors is not None and self._survivors.regrouping
 

@@ -38,7 +38,7 @@ class SimulatedBackend:
     """With one node, this is also the backend of a process that trains alone."""
 
     rank = 0
-    regrouping = False
+    failed = regrouping = False
     wait_seconds = 0.0
 
     def __init__(self, nodes: int, name: int = 0) -> None:
