@@ -1,0 +1,97 @@
+"""The examples, launched as the README says."""
+
+import os
+import re
+import signal
+import struct
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from test_monitor import read_scalars
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def torchrun(ranks, *flags):
+    return ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}", *flags]
+
+
+@contextmanager
+def started(folder, *arguments):
+    """Python, with its output in ``folder / "output"``."""
+    with (folder / "output").open("w") as output:
+        process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=folder, stdout=output, stderr=output)
+        try:
+            yield process
+            assert process.wait(200) == 0, (folder / "output").read_text()[-3000:]
+        finally:
+            process.terminate()  # torchrun passes it on to its workers
+            process.wait(60)
+
+
+def printed(folder, label):
+    return float(re.search(rf"{label} +([-+.e\d]+)", (folder / "output").read_text())[1])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
+def test_the_main_job_reaches_the_optimum_although_a_worker_is_killed(tmp_path):
+    script = [EXAMPLES / "logistic_regression.py", "--split=label", "--ddp", "--checkpoint-dir=saved"]
+    with started(tmp_path, *torchrun(4, "--max-restarts=1"), *script) as agent:
+        while agent.poll() is None and not list(tmp_path.glob("saved/*-step-750/manifest.json")):
+            time.sleep(0.05)
+        workers = Path(f"/proc/{agent.pid}/task/{agent.pid}/children").read_text().split()
+        os.kill(int(workers[1]), signal.SIGKILL)
+    assert 0 < printed(tmp_path, "objective gap") < 1e-3
+    assert max(path.name for path in (tmp_path / "saved").iterdir()) == "checkpoint-000012-step-3000"
+    gaps = read_scalars(tmp_path / "runs" / "logistic_regression")["consensus/gap"]
+    assert list(gaps) == [1, *range(50, 3001, 50)] and gaps[3000] < gaps[50] / 3
+
+
+def test_plain_python_runs_the_main_job(tmp_path):
+    with started(tmp_path, EXAMPLES / "logistic_regression.py"):
+        pass
+    assert 0 < printed(tmp_path, "objective gap") < 1e-3
+
+
+def test_the_simulated_example_learns(tmp_path):
+    with started(tmp_path, EXAMPLES / "simulated_mlp.py"):
+        pass
+    assert printed(tmp_path, "test accuracy") > 93
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "gap"),
+    [
+        ([], 1e-3),
+        (["--delay=1", "--wire-dtype=bfloat16"], 1e-3),
+        (["--delay=8"], 1e-3),
+        (["--period=4", "--wire-dtype=float16"], 1e-3),
+        (["--tracking", "--split=label"], 1e-4),
+    ],
+    ids=str,
+)
+def test_each_mode_converges(flags, gap, tmp_path):
+    with started(tmp_path, *torchrun(4), EXAMPLES / "logistic_regression.py", *flags):
+        pass
+    print(flags, printed(tmp_path, "objective gap"))
+    assert 0 < printed(tmp_path, "objective gap") < gap
+
+
+@pytest.mark.slow
+def test_the_resnet_example_learns_from_files_in_fashion_mnist_s_format(tmp_path):
+    raw = tmp_path / "data" / "FashionMNIST" / "raw"
+    raw.mkdir(parents=True)
+    labels = (np.arange(200) % 10).astype(np.uint8)
+    images = np.random.default_rng(0).integers(256, size=(10, 28, 28), dtype=np.uint8)[labels]
+    for part in ("train", "t10k"):
+        (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4i", 2051, 200, 28, 28) + images.tobytes())
+        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 200) + labels.tobytes())
+    with started(tmp_path, *torchrun(2), EXAMPLES / "resnet.py", "--steps=40", "--batch-size=16"):
+        pass
+    assert printed(tmp_path, "test accuracy") > 90
