@@ -1,0 +1,50 @@
+"""Hosts on slow links, made on this machine: a network namespace for each, joined by a bridge. Needs Linux and root."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+_CLONE_NEWNET = 0x40000000
+
+
+def available() -> bool:
+    return bool(shutil.which("ip") and shutil.which("tc")) and os.geteuid() == 0
+
+
+@contextmanager
+def shaped_hosts(count: int, rate: str) -> Iterator[list[str]]:
+    """The namespaces' names. Each can send at ``rate``, and reaches nothing but the others."""
+    switch, *hosts = names = [f"gradpush-{os.getpid()}-{name}" for name in ("switch", *range(count))]
+    with ExitStack() as cleanup:
+        for name in names:
+            _run(f"ip netns add {name}")
+            cleanup.callback(_run, f"ip netns delete {name}")
+        _run(f"ip -n {switch} link add br0 up type bridge")
+        for index, host in enumerate(hosts):
+            _run(f"ip -n {switch} link add port{index} type veth peer name eth0 netns {host}")
+            _run(f"ip -n {switch} link set port{index} master br0 up")
+            _run(f"ip -n {host} address add 10.77.0.{index + 1}/24 dev eth0")
+            _run(f"ip -n {host} link set eth0 up")
+            _run(f"ip -n {host} link set lo up")
+            _run(f"tc -n {host} qdisc add dev eth0 root tbf rate {rate} burst 256kb latency 50ms")
+        yield hosts
+
+
+def enter(host: str) -> None:
+    """Move this thread, and those that it starts, onto ``host``."""
+    with open(f"/run/netns/{host}") as namespace:
+        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), f"cannot enter {host}")
+
+
+def bytes_sent(interface: str) -> int:
+    with open("/proc/thread-self/net/dev") as table:
+        rows = dict(line.strip().split(":") for line in table if ":" in line)
+    return int(rows[interface].split()[8])
+
+
+def _run(command: str) -> None:
+    subprocess.run(command.split(), check=True)

@@ -1,0 +1,77 @@
+"""Costs that need no second process: Python overhead, peer selection and the simulated backend."""
+
+import multiprocessing
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import torch
+from training import memory
+
+from torch_gradpush import GradientPush, topology
+from torch_gradpush.paper import benchmark
+
+
+def best(action: Callable[[], object], number: int = 1) -> float:
+    return min(timeit.repeat(action, number=number, repeat=3)) / number
+
+
+def small_tensors() -> Iterator[str]:
+    def step_time(kind: type, count: int, size: int) -> float:
+        params = [torch.zeros(size) for _ in range(count)]
+        for param in params:
+            param.grad = torch.ones(size)
+        return 1e3 * best(kind(params, lr=0.1, weight_decay=0.01).step, 50)
+
+    sgd, ours, whole = (
+        step_time(torch.optim.SGD, 1000, 256),
+        step_time(GradientPush, 1000, 256),
+        step_time(GradientPush, 1, 256_000),
+    )
+    yield f"A step on 1,000 tensors of 256 numbers: {ours:.2f} ms, {ours / sgd:.2f} times SGD's {sgd:.2f} ms"
+    yield f"A step on the same numbers in one tensor: {whole:.2f} ms"
+
+
+def peer_selection() -> Iterator[str]:
+    for name in ("exponential", "ring", "random", "cycle-plus-random"):
+        graph = topology._resolve(name)
+        small, large = (1e6 * best(lambda n=n, g=graph: topology._peers(g, 7, n, 1), 200) for n in (16, 10_000))
+        yield f"Finding a rank's peers on {name}: {small:.1f} us among 16, {large:.1f} us among 10,000"
+
+
+def numpy_figure(runs: int = 25, n: int = 1000, steps: int = 200) -> float:
+    """The paper's Figure 1 as a plain NumPy loop. Returns the final mean ln error."""
+    random, nodes, errors = np.random.default_rng(0), np.arange(n), np.zeros(steps)
+    for _ in range(runs):
+        p = 1 - random.random(n)
+        u = random.standard_normal(n) / np.sqrt(p)
+        optimum, rate = p @ u / p.sum(), 2 * n / p.sum()
+        x, y, z_hat = random.standard_normal(n), np.ones(n), np.zeros(n)
+        for k in range(1, steps + 1):
+            x = x - rate / k * 2 * p * (x / y - u)
+            dst = (nodes + random.integers(1, n, n)) % n
+            x, y = ((v + np.roll(v, 1) + np.bincount(dst, v, n)) / 3 for v in (x, y))
+            z_hat += 2 / (k + 1) * (x / y - z_hat)
+            errors[k - 1] += np.log(np.abs(z_hat - optimum)).mean() / runs
+    return errors[-1]
+
+
+def one_large_run(nodes: int) -> tuple[float, float]:
+    before, start = memory("VmRSS"), time.perf_counter()
+    benchmark.run(benchmark.Settings("cycle-plus-random", nodes=nodes, runs=1))
+    return time.perf_counter() - start, (memory("VmHWM") - before) / 1e6
+
+
+def simulation() -> Iterator[str]:
+    plain, ours = best(numpy_figure), best(lambda: benchmark.run(benchmark.Settings("cycle-plus-random")))
+    yield f"Figure 1 simulated: {ours:.2f} s, {ours / plain:.1f} times a NumPy bincount loop's {plain:.2f} s"
+    for nodes in (10**4, 10**5, 10**6):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, megabytes = pool.submit(one_large_run, nodes).result()
+        yield f"200 steps on {nodes:,} simulated nodes: {seconds:.2f} s, {megabytes:.0f} MB beyond the import"
+
+
+def report() -> str:
+    return "\n".join(f"- {line}" for part in (small_tensors, peer_selection, simulation) for line in part())
