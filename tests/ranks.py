@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import pickle
+import socket
 import tempfile
 import time
 import traceback
@@ -20,7 +21,7 @@ _context.set_forkserver_preload(["torch_gradpush", "torch.utils.tensorboard", "r
 
 def _main(rank, size, folder, payload):
     torch.set_num_threads(1)
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # the loopback
     result = Path(folder, f"result-{rank}")
     try:
         dist.init_process_group(

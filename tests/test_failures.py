@@ -167,6 +167,48 @@ def test_a_peer_s_exception_is_passed_on():
     assert all("ZeroDivisionError" in message for message in failure_of(lambda _: 1 / 0))
 
 
+def test_after_a_failure_a_rank_saves_itself_and_a_new_job_starts_from_that(tmp_path):
+    def fail(rank):
+        model = make_model()
+        optimizer = GradientPush(model.parameters(), 0.05, delay=2)
+        train(model, optimizer, rank, 4)
+        save_checkpoint(tmp_path, model, optimizer)
+        train(model, optimizer, rank, 4)
+        if rank == 1:
+            die()
+        with pytest.raises(PeerError):
+            train(model, optimizer, rank, 100)
+        with pytest.warns(UserWarning, match=f"rescued-rank-{rank}"):
+            save_checkpoint(tmp_path, model, optimizer, extra="rescued")
+        return flat(model)
+
+    last = run(3, fail, without=[1])[1]
+
+    def resume(rank):
+        model = make_model(seed=1)
+        optimizer = GradientPush(model.parameters(), 0.05, delay=2)
+        assert load_checkpoint(tmp_path, model, optimizer) is None
+        assert load_checkpoint(tmp_path / "rescued-rank-2", model, optimizer) == "rescued"
+        assert_same(flat(model), last, 0.1)
+        train(model, optimizer, rank, 3)
+        return float(masses(optimizer, model[0].weight)[1])
+
+    assert sum(run(2, resume)) == pytest.approx(2)
+
+
+def test_the_group_is_found_at_the_first_use_and_never_missed_in_silence(tmp_path):
+    def work(rank):
+        dist.destroy_process_group()
+        built, used = (GradientPush([torch.tensor([float(rank)])], 0, init_sync=False) for _ in range(2))
+        used.step()
+        dist.init_process_group("gloo", f"file://{tmp_path}/store", rank=rank, world_size=2)
+        assert built.consensus_gap() == 0.5
+        with pytest.raises(RuntimeError, match="before init_process_group"):
+            used.step()
+
+    run(2, work)
+
+
 def test_a_rank_that_never_starts_is_named():
     def work(rank):
         if rank != 1:

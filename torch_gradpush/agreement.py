@@ -5,8 +5,10 @@ import json
 from typing import Any
 
 from .backends import Backend
+from .backends.distributed import uses_nccl
+from .bundle import Bundle
 from .options import Options
-from .topology import _fingerprint
+from .topology import _check_connected, _fingerprint
 
 ACTIVITY = "the start-up check"
 
@@ -16,7 +18,27 @@ def parameter_name(groups: list[dict[str, Any]], group: int, position: int) -> s
     return f"parameter {names[position]!r}" if names else f"parameter {position} of group {group}"
 
 
-def describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
+def check(
+    backend: Backend, groups: list[dict[str, Any]], bundles: list[Bundle], options: Options, step: int, kind: str
+) -> None:
+    """Collective: raise on every rank unless all run the same thing, and it can work on these ranks."""
+    size = len(backend.names)
+    if size == 1:
+        return
+    rounds = {"the number of rounds so far": str([bundle.rounds if bundle.steps else "fresh" for bundle in bundles])}
+    _compare(backend, _describe(groups, options, size, step, kind) | rounds)
+    _check_connected(options.topology, size)
+    if options.tolerates_deaths and any(uses_nccl(options.process_group, bundle.z.device) for bundle in bundles):
+        raise ValueError('on_peer_failure="continue" needs gloo: an NCCL communicator does not outlive a rank')
+
+
+def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:
+    """Collective: the ``mu`` that the run has used so far, or else the mean of the ranks' own."""
+    known, everyone = zip(*backend.gather([settled, float(own)], ACTIVITY).values())
+    return sum(everyone) / len(everyone) if None in known else known[0]
+
+
+def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
     """All that must be equal on every rank. ``weight_decay`` belongs to a rank's own objective, so it may differ."""
     facts: dict[str, object] = {"the step": step, "the optimizer": kind}
     facts["the topology"] = _fingerprint(options.topology, size)
@@ -36,7 +58,7 @@ def describe(groups: list[dict[str, Any]], options: Options, size: int, step: in
     return {key: str(value) for key, value in facts.items()}
 
 
-def check_agreement(backend: Backend, facts: dict[str, str]) -> None:
+def _compare(backend: Backend, facts: dict[str, str]) -> None:
     """Collective: raise on every rank if any rank's facts differ from the majority's."""
     digests = backend.gather(hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16], ACTIVITY)
     votes = list(digests.values())

@@ -9,7 +9,7 @@ import torch
 
 from . import agreement, consensus
 from .backends import Backend, Route, Share
-from .backends.distributed import uses_nccl
+from .backends.distributed import world_size
 from .bundle import Bundle, Record, make_bundles
 from .descent import choose_descent
 from .errors import PeerError
@@ -17,7 +17,6 @@ from .finite import check_gradients, check_values, in_range
 from .options import Options
 from .push_sum import Round
 from .stepsize import stepsize
-from .topology import _check_connected
 
 Groups = list[dict[str, Any]]
 
@@ -39,6 +38,7 @@ class Node:
         self.after_step: list[Callable[[bool], None]] = []
         """Told whether the step was only a relay."""
         self._backend: Backend | None = None
+        self._began_alone = False
         self._layout: object = None
         self._saved_as: list[int] | None = None
         self._retired: list[Bundle] | None = None
@@ -49,6 +49,7 @@ class Node:
         """Collective the first time."""
         if self._backend is None:
             self._backend = self.options.open_backend(self.steps)
+            self._began_alone = self.options.backend is None and not world_size()
         return self._backend
 
     @property
@@ -65,7 +66,7 @@ class Node:
         if self.showing_average:
             raise RuntimeError(f"{call} cannot run inside averaged(), where the parameters hold z_hat: move it outside")
 
-    # Buffers and state. Nothing here communicates.
+    # Buffers and state. Nothing here is a collective.
 
     def is_built(self) -> bool:
         return self._layout == _layout(self.groups)
@@ -109,6 +110,11 @@ class Node:
     def connect(self, groups: Groups) -> None:
         """Collective at first use and after the state was rebuilt or loaded; free otherwise."""
         self.build(groups)
+        if self._began_alone and world_size() > 1:
+            raise RuntimeError(
+                "this optimizer was first used before init_process_group, so it would go on training alone. "
+                "Initialize the process group before its first step, collective or checkpoint"
+            )
         if self.connected:
             return
         backend, options = self.backend, self.options
@@ -116,16 +122,12 @@ class Node:
         if self._retired is not None:
             self.cancel_early_pushes(self._retired, agreement.ACTIVITY)
             self._retired = None
-        if len(backend.names) > 1:
-            kind = type(self.base).__name__ if self.base else "GradientPush"
-            facts = agreement.describe(groups, options, len(backend.names), self.steps, kind)
-            facts["the number of rounds so far"] = str([(b.rounds if b.steps else "fresh") for b in self.bundles])
-            agreement.check_agreement(backend, facts)
-            _check_connected(options.topology, len(backend.names))
-            devices = {bundle.z.device for bundle in self.bundles}
-            if options.tolerates_deaths and any(uses_nccl(options.process_group, device) for device in devices):
-                raise ValueError('on_peer_failure="continue" needs gloo: an NCCL communicator does not outlive a rank')
-        self._settle_strong_convexity()
+        kind = type(self.base).__name__ if self.base else "GradientPush"
+        agreement.check(backend, groups, self.bundles, options, self.steps, kind)
+        mu = options.strong_convexity
+        if mu is None:
+            mu = 0.0 if self.base else max(group["weight_decay"] for group in groups)
+        self.strong_convexity = agreement.strong_convexity(backend, self.strong_convexity, mu)
         if self.steps and not consensus.weights_are_whole(backend, self.bundles, self._saved_as):
             warnings.warn(
                 "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
@@ -160,13 +162,6 @@ class Node:
                 bundle.push_sum.cancel()
                 bundle.staged = False
         self._routes.clear()
-
-    def _settle_strong_convexity(self) -> None:
-        mine = self.options.strong_convexity
-        if mine is None:
-            mine = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
-        known, own = zip(*self.backend.gather([self.strong_convexity, float(mine)], agreement.ACTIVITY).values())
-        self.strong_convexity = sum(own) / len(own) if None in known else known[0]
 
     # The step.
 

@@ -22,9 +22,14 @@ from .survivors import Survivors, peers_among
 from .transfers import GlooTransfers, OrderedTransfers
 
 
+def world_size() -> int:
+    """0 before ``init_process_group``."""
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 0
+
+
 def open_group(group: dist.ProcessGroup | None, timeout: float, tolerate_deaths: bool, step: int) -> Backend:
     """Collective: the backend for ``group``, for the default group, or for a process that is truly alone."""
-    if not (dist.is_available() and dist.is_initialized()):
+    if not world_size():
         if int(os.environ.get("WORLD_SIZE", "1")) > 1:
             raise RuntimeError(
                 f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank would train "

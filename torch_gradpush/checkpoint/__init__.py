@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,11 +30,16 @@ def save_checkpoint(
 
     ``extra`` is this rank's own (a scheduler's state, a data position) and may hold tensors and plain Python values.
     If any rank fails, all raise ``CheckpointError`` and the earlier checkpoints stay.
+
+    After a ``PeerError`` no checkpoint of all the ranks is possible, so each saves itself to ``rescued-rank-<rank>``.
     """
     optimizer, model = unwrap(optimizer), _plain(model)
     node = optimizer._connected(_SAVE)
     backend = node.backend
     root = group_directory(Path(directory), backend.names)
+    if backend.failed:
+        root, backend = root / f"rescued-rank-{backend.name}", SimulatedBackend(1, backend.name)
+        warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
     state = optimizer.state_dict()
     seen = _on_all_ranks(backend, _SAVE, lambda: files.survey(root)).values()
     previous = max(whole for _, whole in seen)
