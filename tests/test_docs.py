@@ -1,0 +1,47 @@
+"""Every Python snippet in the README and the docs runs, on two ranks, and every link leads somewhere."""
+
+import os
+import re
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from ranks import run
+from test_frameworks import as_torchrun_would
+
+import torch_gradpush
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_snippets_run(tmp_path):
+    snippets = [
+        (page.name, code) for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    ]
+
+    def work(rank):
+        os.chdir(tmp_path)
+        as_torchrun_would(rank)
+        dist.init_process_group = lambda *arguments, **options: None  # it has been done
+        for page, code in snippets:
+            model = torch.nn.Linear(4, 3)
+            rows = torch.utils.data.TensorDataset(torch.randn(16, 4), torch.randint(3, (16,)))
+            names = {name: getattr(torch_gradpush, name) for name in torch_gradpush.__all__}
+            names |= {"torch": torch, "dist": dist, "model": model, "loss_fn": torch.nn.functional.cross_entropy}
+            names |= {"loader": torch.utils.data.DataLoader(rows, 4)}
+            names |= {"optimizer": torch_gradpush.GradientPush(model.parameters(), 0.1, timeout=60)}
+            exec(compile(code, page, "exec"), names)
+            dist.barrier()
+
+    assert len(snippets) > 10
+    run(2, work, timeout=180)
+
+
+def test_links_lead_somewhere_and_the_reference_names_everything():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for module in (torch_gradpush, torch_gradpush.topology, torch_gradpush.theory):
+        assert [name for name in module.__all__ if name not in reference] == []
