@@ -25,6 +25,7 @@ from ranks import run
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import SGD, lr_scheduler
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_gradpush import ConsensusMonitor, GradientPush
 from torch_gradpush.backends.buffers import SLICE
@@ -315,6 +316,20 @@ def test_sharded_parameters_are_refused():
     run(2, work)
 
 
+class LargeResults(TorchDispatchMode):
+    """Records where every operation's result of over a kilobyte is stored."""
+
+    def __init__(self):
+        super().__init__()
+        self.addresses = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if torch.is_tensor(result) and result.nbytes > 1024:
+            self.addresses.add(result.untyped_storage().data_ptr())
+        return result
+
+
 @pytest.mark.parametrize(
     ("options", "copies"), [({}, 2), ({"topology": "complete"}, 3), ({"delay": 1, "wire_dtype": torch.bfloat16}, 2)]
 )
@@ -327,11 +342,11 @@ def test_memory_is_a_few_reused_copies(options, copies):
         optimizer = GradientPush([param], 0.1, 0.1, average=False, **options)
         for _ in range(3):
             optimizer.step()
-        with torch.profiler.profile(profile_memory=True) as profile:
-            optimizer.step()
-        assert max(event.self_cpu_memory_usage for event in profile.events()) < 1000
         held = [item for item in gc.get_objects() if type(item) is torch.Tensor and item.nbytes >= size]
         storages = {item.untyped_storage().data_ptr(): item.untyped_storage().nbytes() for item in held}
+        with LargeResults() as seen:
+            optimizer.step()
+        assert seen.addresses and seen.addresses <= storages.keys()
         scratch = 4 * SLICE * ("wire_dtype" in options)
         assert (sum(storages.values()) - scratch) / param.nbytes - 2 == pytest.approx(copies, abs=0.01)
 

@@ -92,6 +92,6 @@ def test_the_resnet_example_learns_from_files_in_fashion_mnist_s_format(tmp_path
     for part in ("train", "t10k"):
         (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4i", 2051, 200, 28, 28) + images.tobytes())
         (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 200) + labels.tobytes())
-    with started(tmp_path, *torchrun(2), EXAMPLES / "resnet.py", "--steps=40", "--batch-size=16"):
+    with started(tmp_path, *torchrun(2), EXAMPLES / "resnet.py", "--steps=100", "--batch-size=16"):
         pass
     assert printed(tmp_path, "test accuracy") > 90

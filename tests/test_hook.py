@@ -24,7 +24,7 @@ from torch import nn
 from torch.distributed.algorithms import Join
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import GradientPush, bundle
+from torch_gradpush import GradientPush, GradientPushState, agreement, bundle
 
 OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(3)}
 
@@ -195,6 +195,46 @@ def test_channels_last_and_sparse_gradients_under_ddp():
     run(3, lambda rank: assert_same(loop(rank, True), loop(rank, False)))
 
 
+def test_a_parameter_unused_on_one_rank_under_ddp():
+    class Skipping(nn.Module):
+        def __init__(self, skip):
+            super().__init__()
+            self.net, self.shift, self.skip = make_model(), nn.Parameter(torch.ones(2).double()), skip
+
+        def forward(self, inputs):
+            return self.net(inputs) + (0 if self.skip else self.shift)
+
+    def loop(rank, hook):
+        model = Skipping(skip=rank == 1)
+        optimizer = GradientPush(model.parameters(), 0.05, topology=irregular(3))
+        train(with_hook(model, optimizer, find_unused_parameters=True) if hook else model, optimizer, rank, 6)
+        return flat(model), model.shift.grad
+
+    def work(rank):
+        (hooked, gradient), (plain, _) = loop(rank, True), loop(rank, False)
+        assert_same(hooked, plain)
+        assert bool(gradient.any()) == (rank != 1)
+
+    run(3, work)
+
+
+def test_two_optimizers_may_share_one_ddp_module():
+    def work(rank):
+        model = make_model()
+        first, second = (GradientPush(model[index].parameters(), **OPTIONS) for index in (0, 2))
+        ddp = with_hook(model, first)
+        with recorded_warnings() as messages:
+            for step in range(6):
+                model.zero_grad()
+                loss_of(ddp, rank, step).backward()
+                second.step()
+                first.step()
+        assert messages == []
+        return flat(model)
+
+    assert_same(torch.stack(run(3, work)), reference(3, 6, **OPTIONS)[0])
+
+
 def test_local_group_averages_inside_a_host_and_gossips_across():
     def work(rank):
         host = [dist.new_group(ranks) for ranks in ([0, 1], [2, 3], [4, 5])][rank // 2]
@@ -235,6 +275,33 @@ def test_set_ups_that_defeat_the_purpose_get_one_warning_each():
         assert not messages_of(
             rank, model, model.parameters(), lambda *both: with_hook(*both, forward_sync_buffers=False)
         )
+
+    run(2, work)
+
+
+def test_what_cannot_outlive_a_death_is_refused():
+    def work(rank):
+        optimizer = GradientPush([torch.zeros(1)], 0.1, on_peer_failure="continue")
+        with pytest.raises(ValueError, match="local_group cannot be combined"):
+            GradientPushState(optimizer, dist.group.WORLD)
+        with pytest.raises(ValueError, match=r"join\(\) cannot be combined"), optimizer.join():
+            pass
+        agreement.uses_nccl = lambda group, device: True
+        with pytest.raises(ValueError, match="needs gloo"):
+            optimizer.step()
+
+    run(2, work)
+
+
+def test_dynamo_s_python_reducer_is_refused():
+    def work(rank):
+        from torch._dynamo import config
+
+        config.optimize_ddp = "python_reducer"
+        model = make_model()
+        optimizer = GradientPush(model.parameters(), 0.1)
+        with pytest.raises(RuntimeError, match="python_reducer"):
+            train(with_hook(model, optimizer), optimizer, rank, 1)
 
     run(2, work)
 
