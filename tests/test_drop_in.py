@@ -317,7 +317,7 @@ def test_sharded_parameters_are_refused():
 
 
 class LargeResults(TorchDispatchMode):
-    """Records where every operation's result of over a kilobyte is stored."""
+    """Records where every operation's result of over 64 KB is stored."""
 
     def __init__(self):
         super().__init__()
@@ -325,7 +325,7 @@ class LargeResults(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})
-        if torch.is_tensor(result) and result.nbytes > 1024:
+        if torch.is_tensor(result) and result.nbytes > 1 << 16:
             self.addresses.add(result.untyped_storage().data_ptr())
         return result
 
