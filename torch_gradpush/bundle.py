@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .backends import Share
-from .backends.buffers import SLICE
+from .backends.buffers import slices
 from .errors import check_memory
 from .options import Options
 from .push_sum import PushSum, Round
@@ -83,8 +83,7 @@ class Bundle:
             return self.params
         # The float32 copy stands wherever it still rounds to the parameter; elsewhere the user has written.
         torch._foreach_copy_(self.views, self.params)
-        columns = max(1, SLICE // len(self.z)) if self.z.is_cpu else max(1, self.width)
-        for master, current in zip(self.kept["master"].split(columns, 1), self.z.split(columns, 1)):
+        for master, current in slices(self.kept["master"], self.z):
             torch.where(master.to(self.dtype.to_real()) == current, master, current, out=master)
         return self._kept_views["master"]
 

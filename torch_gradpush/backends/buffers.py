@@ -2,6 +2,7 @@
 
 import threading
 from collections import defaultdict
+from collections.abc import Iterator
 
 import torch
 
@@ -57,13 +58,18 @@ def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
     return per_node.item() if len(per_node) == 1 else per_node.to(like)
 
 
+def slices(target: torch.Tensor, source: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    """Matching blocks of columns, narrow enough that a temporary of their size is cheap."""
+    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // len(target))
+    return zip(target.split(columns, 1), source.split(columns, 1))
+
+
 def blend(target: torch.Tensor, source: torch.Tensor, fraction: float | torch.Tensor) -> None:
     """``target += fraction * (source - target)``, converting a ``source`` of another dtype or device in slices."""
     if source.dtype == target.dtype and source.device == target.device:
         target.lerp_(source, fraction)
         return
-    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // len(target))
-    for part, piece in zip(target.split(columns, 1), source.split(columns, 1)):
+    for part, piece in slices(target, source):
         part.lerp_(_convert(piece, part), fraction)
 
 
