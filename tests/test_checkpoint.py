@@ -1,6 +1,7 @@
 import copy
 import json
 import os
+import pickle
 import random
 import resource
 import shutil
@@ -12,12 +13,25 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, flat, irregular, make_model, masses, outcome, recorded_warnings, train, with_hook
+from problem import (
+    assert_same,
+    flat,
+    gradients,
+    irregular,
+    make_model,
+    masses,
+    outcome,
+    recorded_warnings,
+    reference,
+    train,
+    with_hook,
+)
 from ranks import Ranks, run
 from torch import nn
 
 from torch_gradpush import CheckpointError, GradientPush, Simulated, load_checkpoint, save_checkpoint
 from torch_gradpush.checkpoint import files
+from torch_gradpush.topology import CyclePlusRandom, Lossy
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
 
@@ -318,3 +332,23 @@ def test_format_1_still_opens(name, tmp_path):
         assert_same(outcome(*stored), outcome(*fresh), 1e-7)
 
     run(2, work)
+
+
+def test_optimizers_pickled_in_format_1_still_open():
+    """The fixtures are the first 5 steps of these two runs."""
+    z, optimizer = pickle.loads((FORMAT_1 / "pickles" / "simulated.pickle").read_bytes())
+    for step in range(5, 9):
+        z.grad = gradients(z, step)
+        optimizer.step()
+    assert_same(z, reference(4, 9, CyclePlusRandom(3), 0.05, 0.1, delay=1, tracking=True)[0])
+
+    def work(rank):
+        stored = pickle.loads((FORMAT_1 / "pickles" / f"rank-{rank}.pickle").read_bytes())
+        model = make_model()
+        options = {"topology": Lossy(irregular(3), 0.2), "delay": 1, "wire_dtype": torch.bfloat16, "average": True}
+        fresh = GradientPush.wrap(torch.optim.Adam(model.parameters(), 0.01), **options)
+        train(*stored, rank, range(5, 9))
+        train(model, fresh, rank, 9)
+        assert_same(outcome(*stored), outcome(model, fresh), 1e-7)
+
+    run(3, work)
