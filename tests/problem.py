@@ -4,6 +4,7 @@ import warnings
 from contextlib import contextmanager
 
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -145,3 +146,8 @@ def recorded_warnings():
         warnings.simplefilter("always")
         yield messages
     messages += [str(warning.message) for warning in caught if "torch_gradpush" in warning.filename]
+
+
+def read_scalars(directory):
+    events = EventAccumulator(str(directory)).Reload()
+    return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]}

@@ -3,8 +3,10 @@
 import multiprocessing
 import os
 import pickle
+import signal
 import socket
 import tempfile
+import threading
 import time
 import traceback
 from datetime import timedelta
@@ -14,6 +16,8 @@ import cloudpickle
 import pytest
 import torch
 import torch.distributed as dist
+
+from torch_gradpush.backends.distributed import links
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["torch_gradpush", "torch.utils.tensorboard", "ranks", "problem", "hypothesis"])
@@ -70,3 +74,26 @@ class Ranks:
 def run(size, function, timeout=60, without=()):
     with Ranks(size, function) as ranks:
         return ranks.results(timeout, without)
+
+
+def die(signal_number=signal.SIGKILL):
+    os.kill(os.getpid(), signal_number)
+
+
+def die_mid_message():
+    """Die just after the next share has begun to leave: it is far larger than the sockets' buffers."""
+    send = links.Links.send
+
+    def send_and_die(self, tensor, peer, tag):
+        if tensor.nbytes > 1 << 20:
+            time.sleep(0.3)  # the peer has now asked for it
+            threading.Timer(0.001, die).start()
+        return send(self, tensor, peer, tag)
+
+    links.Links.send = send_and_die
+
+
+def as_torchrun_would(rank):
+    settings = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
+    settings |= {"TORCHELASTIC_RUN_ID": "test", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0, "OMP_NUM_THREADS": 1}
+    os.environ.update({name: str(value) for name, value in settings.items()})

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from ranks import run
-from test_frameworks import as_torchrun_would
+from ranks import as_torchrun_would, run
 
 import torch_gradpush
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_monitor import read_scalars
+from problem import read_scalars
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 

@@ -21,21 +21,20 @@ from problem import (
 )
 from ranks import run
 from torch import nn
-from torch.distributed.algorithms import Join
-from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import GradientPush, GradientPushState, agreement, bundle
+from torch_gradpush import GradientPush
+from torch_gradpush.rule import bundle
 
 OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(3)}
 
 
 def pushed(optimizer):
-    return [item.push_sum.sent is not None for item in optimizer._node.bundles]
+    return [item.push_sum.sent is not None for item in optimizer._node.rule.bundles]
 
 
 def test_the_push_starts_during_backward_and_writes_no_parameter():
     def work(rank):
-        bundle._WIDTH = 5
+        bundle.WIDTH = 5
         model = make_model()
         optimizer = GradientPush(model.parameters(), **OPTIONS)
         ddp = with_hook(model, optimizer, bucket_cap_mb=1e-6)
@@ -127,7 +126,7 @@ def test_the_result_is_the_same_as_without_the_hook(backward):
             optimizer.zero_grad()
             backward(forward, optimizer, rank, step)
             optimizer.step()
-        assert optimizer._node.bundles[0].rounds == 7
+        assert optimizer._node.rule.bundles[0].rounds == 7
         return outcome(model, optimizer)
 
     def work(rank):
@@ -161,7 +160,7 @@ def test_a_change_first_seen_later_goes_into_the_kept_share_and_warns_once():
 
 def test_a_batch_may_be_retried_after_a_non_finite_gradient_interrupted_the_early_pushes():
     def work(rank):
-        bundle._WIDTH = 5
+        bundle.WIDTH = 5
         model = make_model()
         optimizer = GradientPush(model.parameters(), **OPTIONS)
         ddp = with_hook(model, optimizer)
@@ -252,68 +251,3 @@ def test_local_group_averages_inside_a_host_and_gossips_across():
         assert_same(flat(ours), flat(theirs))
 
     run(6, work)
-
-
-def test_set_ups_that_defeat_the_purpose_get_one_warning_each():
-    def messages_of(rank, model, params, wrap):
-        optimizer = GradientPush(params, 0.1)
-        with recorded_warnings() as messages:
-            train(wrap(model, optimizer), optimizer, rank, 3)
-        return messages
-
-    def work(rank):
-        model = make_model()
-        (message,) = messages_of(rank, model, model.parameters(), lambda model, _: DistributedDataParallel(model))
-        assert "still all-reduces" in message
-        model = make_model()
-        (message,) = messages_of(rank, model, model[0].parameters(), with_hook)
-        assert "nothing synchronizes 2.weight, 2.bias" in message
-        model = make_model().append(nn.BatchNorm1d(2).double())
-        (message,) = messages_of(rank, model, model.parameters(), with_hook)
-        assert "forward_sync_buffers=False" in message
-        model = make_model().append(nn.BatchNorm1d(2).double())
-        assert not messages_of(
-            rank, model, model.parameters(), lambda *both: with_hook(*both, forward_sync_buffers=False)
-        )
-
-    run(2, work)
-
-
-def test_what_cannot_outlive_a_death_is_refused():
-    def work(rank):
-        optimizer = GradientPush([torch.zeros(1)], 0.1, on_peer_failure="continue")
-        with pytest.raises(ValueError, match="local_group cannot be combined"):
-            GradientPushState(optimizer, dist.group.WORLD)
-        with pytest.raises(ValueError, match=r"join\(\) cannot be combined"), optimizer.join():
-            pass
-        agreement.uses_nccl = lambda group, device: True
-        with pytest.raises(ValueError, match="needs gloo"):
-            optimizer.step()
-
-    run(2, work)
-
-
-def test_dynamo_s_python_reducer_is_refused():
-    def work(rank):
-        from torch._dynamo import config
-
-        config.optimize_ddp = "python_reducer"
-        model = make_model()
-        optimizer = GradientPush(model.parameters(), 0.1)
-        with pytest.raises(RuntimeError, match="python_reducer"):
-            train(with_hook(model, optimizer), optimizer, rank, 1)
-
-    run(2, work)
-
-
-def test_ddp_join_is_refused():
-    def work(rank):
-        model = make_model()
-        optimizer = GradientPush(model.parameters(), 0.1)
-        ddp = with_hook(model, optimizer)
-        with pytest.raises(RuntimeError, match=r"optimizer\.join"):
-            Join([ddp, optimizer])
-        with pytest.raises(RuntimeError, match=r"optimizer\.join"), Join([ddp]):
-            train(ddp, optimizer, rank, 1)
-
-    run(2, work)

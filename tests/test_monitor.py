@@ -1,16 +1,12 @@
+"""What the monitor logs."""
+
 import pytest
 import torch
-from problem import irregular, make_model, reference, train
+from problem import irregular, make_model, read_scalars, reference, train
 from ranks import run
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_gradpush import ConsensusMonitor, GradientPush, Simulated
-
-
-def read_scalars(directory):
-    events = EventAccumulator(str(directory)).Reload()
-    return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
 
 
 @pytest.mark.parametrize("own_writer", [False, True])

@@ -1,19 +1,13 @@
-"""The bounds, the building blocks and the command line."""
+"""The constants and the bounds."""
 
-import csv
 import math
 
-import numpy as np
 import pytest
 import torch
-from problem import assert_same, irregular, matrix
-from ranks import run
+from problem import irregular
 from scipy.optimize import minimize_scalar
-from test_monitor import read_scalars
 
-from torch_gradpush import GradientPush, Simulated, min_consensus, push_sum_average, theory
-from torch_gradpush.cli import main
-from torch_gradpush.paper import benchmark
+from torch_gradpush import GradientPush, Simulated, theory
 from torch_gradpush.topology import AlternatingStars, Ring, Schedule
 
 
@@ -96,85 +90,3 @@ def test_noisy_gradients_give_the_rate_of_theorem_1(loss):
             assert 0 < errors[step] < theory.theorem1_bound(mixing, step + 1, p=4, start_norm=0, **bounds) < math.inf
     scaled = [error * step / math.log(step) for step, error in errors.items()]
     assert scaled == sorted(scaled, reverse=True)
-
-
-def test_the_building_blocks_on_both_backends():
-    values = torch.tensor([[3.0, -1.0], [0.5, 4.0], [2.0, 2.0], [7.0, 1.0], [1.0, -6.0]], dtype=torch.float64)
-
-    def both(tensor, **options):
-        options["topology"] = irregular(5)
-        return (
-            push_sum_average(tensor, 7, **options),
-            min_consensus(tensor, **options),
-            min_consensus(tensor, 1, **options),
-        )
-
-    product = torch.linalg.multi_dot([matrix(irregular(5), step, 5) for step in reversed(range(7))])
-    heard = torch.where(matrix(irregular(5), 0, 5)[:, :, None] > 0, values, math.inf).amin(1)
-    expected = product @ values / product.sum(1, keepdim=True), values.amin(0).expand(5, 2), heard
-    assert_same(both(values, backend=Simulated(5)), expected)
-    assert_same(tuple(map(torch.stack, zip(*run(5, lambda rank: both(values[rank]))))), expected)
-    assert run(3, lambda rank: float(min_consensus(0.1 * (3 - rank), topology="ring"))) == [0.1] * 3
-
-
-@pytest.mark.parametrize(
-    ("name", "table"), [("cycle-plus-random", [-2.28, -3.47, -5.69]), ("alternating-stars", [-1.77, -2.90, -5.08])]
-)
-def test_the_benchmark_matches_an_independent_numpy_run(name, table):
-    result = benchmark.run(benchmark.Settings(name, steps=2000))
-    assert result.mean[[49, 199, 1999]] == pytest.approx(table, abs=0.15)
-    assert result.slope == pytest.approx(-1, abs=0.1)
-
-
-def test_without_the_division_by_y_the_optimum_is_wrong():
-    """With every y forced back to 1 and x as the estimate, the nodes are weighted by their place in the graph."""
-    p, u = torch.tensor([[1.0, 0.2, 0.7, 1.5, 0.5], [4.0, 3.0, 7.0, 9.0, 5.0]], dtype=torch.float64)
-    graph, errors = Schedule([[(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (1, 0), (2, 0), (3, 0)]]), []
-    for divide in (True, False):
-        z = torch.zeros(5, dtype=torch.float64)
-        optimizer = GradientPush([z], 0.1, lr_decay=0.02, topology=graph, backend=Simulated(5))
-        for _ in range(3000):
-            z.grad = p * (z - u)
-            optimizer.step()
-            if not divide:
-                z *= optimizer.push_sum_weight(z)
-                optimizer.state[z]["push_sum_weight"].fill_(1)
-        errors.append(abs(float(z.mean() - p @ u / p.sum())))
-    assert errors[0] < 0.02 and errors[1] > 0.3
-
-
-def test_gradpush_paper_writes_figures_numbers_and_logs(tmp_path, capsys):
-    flags = ["--nodes", "50", "--runs", "4", "--out", str(tmp_path), "--log-dir", str(tmp_path / "log"), "--tracking"]
-    assert main(["paper", *flags]) == 0
-    printed = capsys.readouterr().out
-    for stem in ("figure1", "figure2", "figure1-tracking", "figure2-tracking"):
-        assert (tmp_path / f"{stem}.png").read_bytes().startswith(b"\x89PNG")
-        with (tmp_path / f"{stem}.csv").open() as file:
-            last = list(csv.DictReader(file))[-1]
-        assert f"{float(last['mean_ln_error']):.2f} at step 200" in printed and last["step"] == "200"
-        gaps = read_scalars(tmp_path / "log" / stem)["consensus/gap"]
-        assert gaps[200] < gaps[2] / 10
-
-
-@pytest.mark.parametrize(
-    ("flags", "status", "text"),
-    [
-        (["--noise", "1"], 0, "PASS"),
-        (["--p-scale", "0.001"], 1, "FAIL"),
-        (["--tracking", "--tracking-step", "1000"], 1, "diverged"),
-        (["--nodes", "10000000000"], 2, "lower --nodes"),
-    ],
-)
-def test_the_verdict_and_exit_status(flags, status, text, tmp_path, capsys):
-    assert main(["paper", "--topology", "cycle-plus-random", "--runs", "3", "--out", str(tmp_path), *flags]) == status
-    assert text in "".join(capsys.readouterr())
-
-
-def test_gradpush_topology(capsys):
-    assert main(["topology", "--nodes", "16"]) == 0
-    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()}
-    assert rows["exponential"] == ["1", "1", "4", "1", "4"] and rows["complete"] == ["15", "15", "1", "1", "1"]
-    assert int(rows["ring"][-1]) == pytest.approx(np.log(1e-6) / np.log(np.cos(np.pi / 16)), rel=0.15)
-    assert main(["topology", "--nodes", "1"]) == 0
-    with pytest.raises(SystemExit, match="2"):
-        main(["topology", "ring", "--nodes", "0"])

@@ -14,7 +14,8 @@ from tqdm import tqdm
 from . import theory
 from .backends.simulated import check_graph_fits
 from .paper import benchmark, report
-from .topology import _NAMED, _checked_edges, _edge_estimate, _resolve
+from .topology.graphs import NAMED, checked_edges, resolve
+from .topology.inspection import edge_estimate
 
 _FIGURES = {"cycle-plus-random": "figure1", "alternating-stars": "figure2"}
 _EDGE_BUDGET = 1e8
@@ -50,14 +51,14 @@ def _parser() -> argparse.ArgumentParser:
         ("--tracking-step", float, 1e-12, 0.02, "the constant step of --tracking, as a multiple of p"),
     ):
         paper.add_argument(flag, type=_at_least(kind, least), default=default, help=f"{text} (default: {default})")
-    paper.add_argument("--topology", choices=_NAMED, help="one graph (default: those of Figures 1 and 2)")
+    paper.add_argument("--topology", choices=NAMED, help="one graph (default: those of Figures 1 and 2)")
     paper.add_argument("--tracking", action="store_true", help="also run gradient tracking, and plot the two")
     paper.add_argument("--out", type=Path, default=Path("paper-results"), help="output folder (default: %(default)s)")
     paper.add_argument("--log-dir", type=Path, help="write TensorBoard logs here")
 
     topology = commands.add_parser("topology", help="report how well a topology mixes, or compare them all")
     topology.set_defaults(command=_topology)
-    topology.add_argument("name", nargs="?", choices=_NAMED, metavar="NAME", help=f"one of {', '.join(_NAMED)}")
+    topology.add_argument("name", nargs="?", choices=NAMED, metavar="NAME", help=f"one of {', '.join(NAMED)}")
     topology.add_argument("--nodes", type=_at_least(int, 1), default=16, help="nodes in the graph (default: 16)")
     return parser
 
@@ -129,8 +130,8 @@ def _run(settings: benchmark.Settings, stem: str, options: argparse.Namespace) -
 def _topology(options: argparse.Namespace) -> int:
     n, row = options.nodes, "{:<18} {:>10} {:>9} {:>2} {:>15} {:>15}"
     print(row.format(f"{n:,} nodes", "out-degree", "in-degree", "B", "smallest weight", "rounds to 1e-6"))
-    for name in [options.name] if options.name else _NAMED:
-        topology = _resolve(name)
+    for name in [options.name] if options.name else NAMED:
+        topology = resolve(name)
         try:
             check_graph_fits(topology, n)
         except MemoryError:
@@ -138,12 +139,12 @@ def _topology(options: argparse.Namespace) -> int:
                 raise
             print(f"{name:<18} too many edges for this machine's memory")
             continue
-        affordable = int(_EDGE_BUDGET / max(1, _edge_estimate(topology, n)))
+        affordable = int(_EDGE_BUDGET / max(1, edge_estimate(topology, n)))
         steps, limit = min(max(affordable // 10, 2 * n.bit_length()), 200), min(max(affordable, 100), 10_000)
         if name == "complete":  # it never changes, and its edges are many
             steps = 1
         out_degree, in_degree = (
-            max(int(torch.bincount(_checked_edges(topology, step, n)[end], minlength=1).max()) for step in range(steps))
+            max(int(torch.bincount(checked_edges(topology, step, n)[end], minlength=1).max()) for step in range(steps))
             for end in (0, 1)
         )
         rounds = theory.rounds_to_consensus(topology, n, limit=limit)

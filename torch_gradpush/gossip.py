@@ -5,16 +5,19 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from .backends import Backend
 from .backends.buffers import Pool
 from .backends.simulated import Simulated
 from .errors import check_count
-from .node import Node
-from .optimizer import GradientPush
-from .options import DEFAULT_TIMEOUT
+from .job import agreement, refusals
+from .options import DEFAULT_TIMEOUT, Options
+from .rule.bundle import Bundle
+from .rule.finite import in_range
 from .theory import connectivity_period
 from .topology import Topology
 
 
+@torch.no_grad()
 def push_sum_average(
     tensor: torch.Tensor,
     rounds: int,
@@ -30,9 +33,19 @@ def push_sum_average(
     tensor([3., 3., 3., 3.])
     """
     estimate = _float_copy(tensor)
-    node = _connect(estimate, "push_sum_average()", rounds, topology, process_group, backend, timeout)
-    for _ in range(rounds):
-        node.step(descend=False)
+    options = Options.checked(topology, timeout, process_group=process_group, backend=backend)
+    links = _connect(estimate, "push_sum_average()", check_count("rounds", rounds, 0), options)
+    bundle = Bundle([estimate], nodes=options.nodes)
+    bundle.read()
+    if rounds and not in_range(bundle):
+        raise FloatingPointError("the tensor is not finite, so it has no mean. It was not sent")
+    push_sum = bundle.push_sum
+    for index in range(rounds):
+        push_sum.send(links, links.route(options.topology, index), due=index)
+        push_sum.wait(index)
+        push_sum.release()
+        push_sum.mix(index)
+    bundle.write()
     return estimate
 
 
@@ -56,8 +69,10 @@ def min_consensus(
     given = tensor if isinstance(tensor, torch.Tensor) else torch.tensor(tensor, dtype=torch.float64)
     if given.is_complex() or given.isnan().any():
         raise ValueError("complex numbers and NaN have no minimum: pass real numbers")
-    node = _connect(_float_copy(given), "min_consensus()", rounds, topology, process_group, backend, timeout)
-    links, options = node.backend, node.options
+    options = Options.checked(topology, timeout, process_group=process_group, backend=backend)
+    if rounds is not None:
+        check_count("rounds", rounds, 0)
+    links = _connect(_float_copy(given), "min_consensus()", rounds, options)
     if rounds is None:
         rounds = links.size * connectivity_period(options.topology, links.size)
     dtype = given.dtype if given.is_floating_point() else torch.int64
@@ -75,25 +90,10 @@ def _float_copy(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.clone() if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 
-def _connect(
-    tensor: torch.Tensor,
-    call: str,
-    rounds: int | None,
-    topology: Topology | str,
-    process_group: dist.ProcessGroup | None,
-    backend: Simulated | None,
-    timeout: float | timedelta,
-) -> Node:
-    """The node of an optimizer with nothing to descend: it checks the arguments, and that the ranks agree on them."""
-    if rounds is not None:
-        check_count("rounds", rounds, 0)
-    optimizer = GradientPush(
-        [(f"{call} with rounds={rounds}", tensor)],
-        lr=0.0,
-        topology=topology,
-        process_group=process_group,
-        backend=backend,
-        timeout=timeout,
-        average=False,
-    )
-    return optimizer._connected(call)
+def _connect(tensor: torch.Tensor, call: str, rounds: int | None, options: Options) -> Backend:
+    """Collective: a backend, once the ranks are known to have made the same call."""
+    refusals.check_parameter(tensor, options.nodes if options.backend else None)
+    backend = options.open_backend(0)
+    group = {"params": [tensor], "param_names": [f"{call} with rounds={rounds}"], "period": 1}
+    agreement.check(backend, [group], [], options, 0, call)
+    return backend

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .bundle import Bundle
-from .optimizer import GradientPush, unwrap
+from .optimizer import GradientPush, node_of
+from .rule.bundle import Bundle
 
 
 class GradientPushState:
@@ -24,7 +24,7 @@ class GradientPushState:
     """
 
     def __init__(self, optimizer: GradientPush, local_group: dist.ProcessGroup | None = None) -> None:
-        self._node = node = unwrap(optimizer)._node
+        self._node = node = node_of(optimizer)
         if node.options.backend:
             raise ValueError("a Simulated backend has no ranks for DDP to join: drop DDP and the hook")
         if local_group is not None and not isinstance(local_group, dist.ProcessGroup):
@@ -33,31 +33,32 @@ class GradientPushState:
             raise ValueError(
                 'local_group cannot be combined with on_peer_failure="continue": its all-reduce fails when a rank dies'
             )
-        self._local_group = local_group
+        self.local_group = local_group
         # A delay already hides the transfer behind the next step. In the other cases only step() knows the update.
         self._enabled = not (local_group or node.base or node.options.tracking or node.options.delay)
-        self._trusted = False
+        self._trusted = False  # whether a round has been watched, and nothing changed between backward and step()
         self._forget()
         node.before_step.append(self._before_step)
 
     def _forget(self) -> None:
-        self._ready: set[int] = set()
-        self._waiting: list[Bundle] | None = None
-        self._inputs: dict[Bundle, Any] = {}
+        self._ready: set[int] = set()  # parameters whose gradients are finished
+        self._waiting: list[Bundle] | None = None  # bundles still to push in this step, in order
+        self._inputs: dict[Bundle, Any] = {}  # what each bundle's update was made from
         self._versions: dict[Bundle, list[int]] = {}
-        self._repeated = False
+        self._repeated = False  # backward has run twice, as in accumulation
 
     @torch.no_grad()
-    def _on_bucket(self, bucket: dist.GradBucket) -> None:
+    def on_bucket(self, bucket: dist.GradBucket) -> None:
+        """Push, or in the first round only note, each bundle whose gradients this bucket completes."""
         node = self._node
         if not self._enabled:
             return
         if self._waiting is None:
             if not self._trusted:
-                node.build(node.groups)
+                node.build()
             usable = not self._trusted or (node.connected and node.is_built() and not node.backend.regrouping)
-            usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.bundles)
-            self._waiting = node.pushing() if usable else []
+            usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.rule.bundles)
+            self._waiting = node.rule.pushing() if usable else []
         params = bucket.parameters()
         self._repeated |= any(id(param) in self._ready for param in params)
         self._ready.update(id(param) for param in params if param.grad is not None)
@@ -65,7 +66,9 @@ class GradientPushState:
             bundle = self._waiting[0]
             if not all(id(param) in self._ready for param in bundle.params if param.requires_grad):
                 break
-            if self._trusted and (node.backend.regrouping or not node.push_early(bundle)):
+            if self._trusted and (
+                node.backend.regrouping or not node.rule.push_early(node.backend, bundle, node.groups[bundle.group])
+            ):
                 self._waiting.clear()
                 break
             self._inputs[self._waiting.pop(0)] = self._fingerprint(bundle)
@@ -82,11 +85,12 @@ class GradientPushState:
         node, group = self._node, self._node.groups[bundle.group]
         tensors = [tensor._values() if tensor.is_sparse else tensor for tensor in _tensors(bundle)]
         norms = torch.stack(torch._foreach_norm(tensors)).nan_to_num_(-1).tolist()
-        return float(group["lr"]), group["lr_decay"], group["weight_decay"], node.steps, norms
+        return float(group["lr"]), group["lr_decay"], group["weight_decay"], node.rule.steps, norms
 
     @torch.no_grad()
     def _before_step(self, altered: bool) -> None:
-        current = set(self._node.bundles) if self._inputs else set()
+        """Push early from now on if, and only if, the updates are still those that backward saw."""
+        current = set(self._node.rule.bundles) if self._inputs else set()
         watched = [
             bundle for bundle in self._inputs if bundle in current and (bundle.push_sum.sent or not self._trusted)
         ]
@@ -102,8 +106,6 @@ class GradientPushState:
                     stacklevel=1,
                 )
             self._enabled = self._trusted = not changed
-        for bundle in self._node.bundles:
-            bundle.staged &= self._enabled and bundle in self._inputs
         self._forget()
 
 
@@ -125,10 +127,10 @@ def gradient_push_hook(state: GradientPushState, bucket: dist.GradBucket) -> tor
             "setting, or drop the DDP wrapper"
         )
     gradients = bucket.buffer()
-    if group := state._local_group:
+    if group := state.local_group:
         work = dist.all_reduce(gradients.div_(group.size()), group=group, async_op=True)
         return work.get_future().then(lambda done: done.value()[0])
-    state._on_bucket(bucket)
+    state.on_bucket(bucket)
     future: torch.futures.Future[torch.Tensor] = torch.futures.Future()
     future.set_result(gradients)
     return future

@@ -5,10 +5,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from . import consensus
 from .backends import group_directory
 from .errors import check_count
-from .optimizer import GradientPush, unwrap
+from .job import consensus
+from .optimizer import GradientPush, node_of
 
 _ACTIVITY = "ConsensusMonitor"
 
@@ -31,7 +31,7 @@ class ConsensusMonitor:
     def __init__(
         self, optimizer: GradientPush, writer_or_log_dir: Any, every: int = 50, *, max_coordinates: int | None = 1 << 16
     ) -> None:
-        self._node = unwrap(optimizer)._node
+        self._node = node_of(optimizer)
         self._every = check_count("every", every, 1)
         self._most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
         self._directory, self._writer = None, None
@@ -59,9 +59,9 @@ class ConsensusMonitor:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _after_step(self, relay: bool) -> None:
+    def _after_step(self) -> None:
         node = self._node
-        if node.steps != 1 and node.steps % self._every:
+        if node.rule.steps != 1 and node.rule.steps % self._every:
             return
         scalars, writers = self._measure()
         if not writers and not self._warned:
@@ -70,24 +70,24 @@ class ConsensusMonitor:
         if writers and writers[0] == node.backend.name:
             writer = self._open()
             for tag, value in scalars.items():
-                writer.add_scalar(tag, value, node.steps)
+                writer.add_scalar(tag, value, node.rule.steps)
             writer.flush()
 
     def _measure(self) -> tuple[dict[str, float], list[int]]:
         """Collective: the scalars, and the ranks that could write them."""
         node, backend = self._node, self._node.backend
         waited = backend.wait_seconds
-        width = sum(bundle.width for bundle in node.bundles)
+        width = sum(bundle.width for bundle in node.rule.bundles)
         sampled = self._most is not None and width > self._most and len(backend.names) > 1
         fraction = self._most / width if self._most and sampled else 1.0
-        gap = consensus.gap(backend, node.bundles, _ACTIVITY, fraction, seed=node.steps)
+        gap = consensus.gap(backend, node.rule.bundles, _ACTIVITY, fraction, seed=node.rule.steps)
         backend.wait_seconds = waited  # training did not wait for this
-        weights = [bundle.push_sum.weight for bundle in node.bundles]
+        weights = [bundle.push_sum.weight for bundle in node.rule.bundles]
         mine = {
             "writes": self._directory is not None or self._writer is not None,
             "min": min(float(weight.min()) for weight in weights),
             "max": max(float(weight.max()) for weight in weights),
-            "bytes": node.bytes_sent,
+            "bytes": node.rule.bytes_sent,
             "wait": waited,
         }
         ranks = backend.gather(mine, _ACTIVITY)
@@ -97,7 +97,7 @@ class ConsensusMonitor:
             f"consensus/relative_gap{label}": gap.distance / gap.norm if gap.norm else 0.0,
             "push_sum/min_weight": min(rank["min"] for rank in ranks.values()),
             "push_sum/max_weight": max(rank["max"] for rank in ranks.values()),
-            "optimizer/stepsize": node.stepsize(node.groups[0], node.steps),
+            "optimizer/stepsize": node.rule.stepsize(node.groups[0], node.rule.steps),
             "comm/bytes_sent": sum(rank["bytes"] for rank in ranks.values()),
             "comm/wait_seconds": max(rank["wait"] for rank in ranks.values()),
         }
@@ -109,5 +109,5 @@ class ConsensusMonitor:
 
             directory = group_directory(self._directory, self._node.backend.names)
             # purge_step hides what an interrupted run logged after the checkpoint that this one resumed from.
-            self._writer = SummaryWriter(str(directory), purge_step=self._node.steps)
+            self._writer = SummaryWriter(str(directory), purge_step=self._node.rule.steps)
         return self._writer

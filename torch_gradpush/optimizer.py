@@ -11,13 +11,11 @@ import torch
 import torch.distributed as dist
 from torch.optim.optimizer import ParamsT
 
-from . import compatibility, consensus
-from . import state_dict as stored
 from .backends.simulated import Simulated
-from .bundle import check_fits
-from .errors import check_count, check_nonnegative
-from .join import Activity
-from .node import Node
+from .job import consensus, ddp, refusals
+from .job import state_dict as stored
+from .job.join import Activity
+from .job.node import Node
 from .options import DEFAULT_TIMEOUT, Options
 from .topology import Topology
 
@@ -112,7 +110,7 @@ class GradientPush(torch.optim.Optimizer):
         The options are the constructor's, from ``topology`` on. The two optimizers share their ``param_groups``, so a
         scheduler may be built on either.
         """
-        compatibility.check_base(base)
+        refusals.check_base(base)
         for name in options.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
             raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
         if options.get("tracking"):
@@ -126,22 +124,17 @@ class GradientPush(torch.optim.Optimizer):
         return self
 
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
-        self._node = Node(options, base)
-        self._period = check_count("period", period, 1)
-        self._checked_groups = 0
+        self._node = Node(options, base, period)
         self._ddp_modules: list[weakref.ref[Any]] | None = None
         self._joining = False
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
-        # Looked up each time, because the base replaces its list whenever it loads a state.
-        return self._node.base.param_groups if self._node.base else self._node.groups
+        return self._node.groups
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
         self._node.groups = groups
-        if self._node.base:
-            self._node.base.param_groups = groups
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, on every rank before the same step. With ``init_sync`` it starts from rank 0's values."""
@@ -150,31 +143,10 @@ class GradientPush(torch.optim.Optimizer):
         else:
             super().add_param_group(param_group)
         try:
-            self._groups()
+            self._node.check_groups()
         except (ValueError, MemoryError):
             self.param_groups.pop()
             raise
-
-    def _groups(self) -> list[dict[str, Any]]:
-        """``param_groups``, with those that are new checked, even if they were added straight to the base."""
-        node, groups = self._node, self.param_groups
-        for group in groups:
-            group["period"] = check_count("period", group.get("period", self._period), 1)
-        for group in groups[self._checked_groups :]:
-            for name in () if node.base else ("lr", "weight_decay", "lr_decay"):
-                if name != "lr_decay" or group[name] is not None:
-                    check_nonnegative(name, group[name].item() if torch.is_tensor(group[name]) else group[name])
-            if len(set(group["params"])) < len(group["params"]):
-                raise ValueError(
-                    "a parameter appears twice in a group: list a tied one once, as model.parameters() does"
-                )
-            for param in group["params"]:
-                compatibility.check_parameter(param, node.options.nodes if node.options.backend else None)
-            if node.options.backend:
-                check_fits(groups, node.options)
-            node.strong_convexity = None
-        self._checked_groups, node.groups = len(groups), groups
-        return groups
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -199,17 +171,18 @@ class GradientPush(torch.optim.Optimizer):
 
     def _start(self) -> None:
         node = self._node
-        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules or ()):
-            raise RuntimeError(compatibility.DDP_JOIN)
-        node.start(self._groups())
+        if any((module := ref()) and module._join_config.enable for ref in self._ddp_modules or ()):
+            raise RuntimeError(ddp.DDP_JOIN)
+        node.start()
         if self._ddp_modules is None:
-            compatibility.warn_if_rounded(node)
-            modules = compatibility.inspect_ddp(node) if len(node.backend.names) > 1 else []
+            if node.base:
+                refusals.warn_if_rounded(node.base, node.rule.bundles)
+            modules = ddp.inspect_ddp(node) if len(node.backend.names) > 1 else []
             self._ddp_modules = [weakref.ref(module) for module in modules]
 
     def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
         """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
-        self._node.build(self._groups())
+        self._node.build()
         if param not in self.state:
             raise ValueError("that tensor is not one of this optimizer's parameters")
         weight = self.state[param]["push_sum_weight"].clone()
@@ -217,8 +190,9 @@ class GradientPush(torch.optim.Optimizer):
 
     def consensus_gap(self) -> float:
         """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
-        node = self._connected("consensus_gap()")
-        return consensus.gap(node.backend, node.bundles, "consensus_gap()").distance
+        node = self._node
+        node.connect("consensus_gap()")
+        return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()").distance
 
     def synchronize(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None) -> None:
         """Collective: give every rank ``z_bar`` and ``y = 1``, and the mean of ``model``'s buffers.
@@ -226,17 +200,13 @@ class GradientPush(torch.optim.Optimizer):
         In a simulation, pass the stacked buffers from ``stack_module_state`` as ``model``.
         """
         buffers = list(model.values() if isinstance(model, Mapping) else model.buffers() if model is not None else ())
-        node = self._connected("synchronize()")
+        node = self._node
+        node.connect("synchronize()")
         stacked = node.options.backend is not None
         if stacked and any(buffer.shape[:1] != (node.options.nodes,) for buffer in buffers):
             raise ValueError(f"in a simulation, pass buffers with a leading dimension of {node.options.nodes}")
-        node.cancel_early_pushes(node.pushing(), "synchronize()")
-        consensus.synchronize(node.backend, node.bundles, buffers, stacked)
-
-    def _connected(self, call: str) -> Node:
-        self._node.check_not_averaged(call)
-        self._node.connect(self._groups())
-        return self._node
+        node.cancel_early_pushes(node.rule.pushing(), "synchronize()")
+        consensus.synchronize(node.backend, node.rule.bundles, buffers, stacked)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -244,8 +214,8 @@ class GradientPush(torch.optim.Optimizer):
         node = self._node
         if not node.options.average:
             raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
-        node.build(self._groups())
-        params = [param for bundle in node.bundles if bundle.steps for param in bundle.params]
+        node.build()
+        params = [param for bundle in node.rule.bundles if bundle.steps for param in bundle.params]
         saved, nested = [param.detach().clone() for param in params], node.showing_average
         try:
             node.showing_average = True
@@ -265,7 +235,8 @@ class GradientPush(torch.optim.Optimizer):
                 'join() cannot be combined with on_peer_failure="continue": a death could leave the survivors with '
                 "different ideas of when to stop. Give every rank the same number of steps"
             )
-        node = self._connected("join()")
+        node = self._node
+        node.connect("join()")
         if self._joining or len(node.backend.names) == 1:
             yield
             return
@@ -283,13 +254,12 @@ class GradientPush(torch.optim.Optimizer):
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""
-        raise RuntimeError(compatibility.DDP_JOIN)
+        raise RuntimeError(ddp.DDP_JOIN)
 
     def state_dict(self) -> dict[str, Any]:
         """This rank's state, with the shares on their way to it. Not a collective. Each rank's state differs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        self._node.build(self._groups())
         packed = stored.pack(self._node)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed
@@ -300,19 +270,18 @@ class GradientPush(torch.optim.Optimizer):
         self._node.check_not_averaged("load_state_dict()")
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict.copy()) or state_dict
-        self._groups()
         stored.unpack(self._node, state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
         node = self._node
-        node.build(self._groups())
+        node.build()
         return {
             "defaults": self.defaults,
             "_options": node.options,
             "_base": node.base,
-            "_period": self._period,
+            "_period": node.period,
             "_groups": node.groups,
             "_state": stored.pack(node),
         }
@@ -322,8 +291,10 @@ class GradientPush(torch.optim.Optimizer):
         # torch adds a key to the defaults here, which must not reach a base optimizer that does not know it.
         super().__setstate__({"defaults": {}, "state": defaultdict(dict)})
         self.defaults = state["defaults"]
-        self._node.state, self._node.groups = self.state, state.get("_groups", [])
-        self._groups()
+        self._node.state = self.state
+        if "_groups" in state:
+            self._node.groups = state["_groups"]
+        self._node.check_groups()
         if "_state" in state:
             stored.unpack(self._node, state["_state"])
 
@@ -336,3 +307,8 @@ def unwrap(optimizer: Any) -> GradientPush:
     if not isinstance(inner, GradientPush):
         raise TypeError(f"expected a GradientPush, got {type(inner).__name__}: use GradientPush.wrap(optimizer)")
     return inner
+
+
+def node_of(optimizer: Any) -> Node:
+    """The way in for the package's adapters."""
+    return unwrap(optimizer)._node

@@ -10,16 +10,19 @@ import torch.distributed as dist
 
 from .backends import Backend
 from .backends.distributed import open_group
+from .backends.distributed.survivors import check_launcher
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
-from .backends.survivors import check_launcher
 from .errors import check_count, check_nonnegative
-from .topology import Topology, _check_connected, _resolve
+from .topology.graphs import Topology, resolve
+from .topology.inspection import check_connected
 
 DEFAULT_TIMEOUT = 300.0
 
 
 @dataclass
 class Options:
+    """The constructor's arguments that hold for all groups. Pickled optimizers name this class, so it stays here."""
+
     topology: Topology
     process_group: dist.ProcessGroup | None = None
     backend: Simulated | None = None
@@ -37,7 +40,7 @@ class Options:
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
             raise ValueError(f"timeout must be a positive number of seconds or a timedelta, got {timeout!r}")
-        options = cls(_resolve(topology), timeout=seconds, **others)
+        options = cls(resolve(topology), timeout=seconds, **others)
         options._check_values()
         options._check_backend()
         return options
@@ -94,4 +97,4 @@ class Options:
                 "use topology.Lossy"
             )
         check_graph_fits(self.topology, self.nodes)
-        _check_connected(self.topology, self.nodes)
+        check_connected(self.topology, self.nodes)

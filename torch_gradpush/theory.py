@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import check_count, check_memory, listing
-from .topology import Schedule, Topology, _checked_edges, _cut_off, _resolve, _underlying
+from .topology.graphs import Schedule, Topology, checked_edges, resolve
+from .topology.inspection import cut_off, underlying
 
 __all__ = [
     "Mixing",
@@ -48,13 +49,13 @@ def connectivity_period(topology: Topology | str, n: int, steps: int = 64) -> in
     The windows that start within ``steps`` are examined, so for a random topology it describes that stretch only. A
     ``Schedule`` is examined in full.
     """
-    topology, n, steps = _resolve(topology), check_count("n", n, 1), check_count("steps", steps, 1)
-    base = _underlying(topology)
-    length = len(base._graphs) if isinstance(base, Schedule) else 1
+    topology, n, steps = resolve(topology), check_count("n", n, 1), check_count("steps", steps, 1)
+    base = underlying(topology)
+    length = base.length if isinstance(base, Schedule) else 1
     for period in range(1, max(steps, length) + 1):
         starts = range(0, max(steps, math.lcm(period, length)), period)
-        windows = ([_checked_edges(topology, start + step, n) for step in range(period)] for start in starts)
-        if not (cut := next(filter(None, (_cut_off(window, n) for window in windows)), None)):
+        windows = ([checked_edges(topology, start + step, n) for step in range(period)] for start in starts)
+        if not (cut := next(filter(None, (cut_off(window, n) for window in windows)), None)):
             return period
     raise ValueError(
         f"{topology!r} is not strongly connected within {period} steps: nodes {listing(cut or ())} are cut off"
@@ -63,7 +64,7 @@ def connectivity_period(topology: Topology | str, n: int, steps: int = 64) -> in
 
 def smallest_weight(topology: Topology | str, n: int, steps: int = 200) -> float:
     """The measured ``delta``: the least ``y`` of any node in the first ``steps`` rounds."""
-    rounds = _rounds(_resolve(topology), np.ones((1, check_count("n", n, 1))), range(check_count("steps", steps, 1)))
+    rounds = _rounds(resolve(topology), np.ones((1, check_count("n", n, 1))), range(check_count("steps", steps, 1)))
     return min(float(y.min()) for y in rounds)
 
 
@@ -73,7 +74,7 @@ def rounds_to_consensus(topology: Topology | str, n: int, tolerance: float = 1e-
         return 0
     start = np.random.default_rng(0).standard_normal(n)
     start -= start.mean()
-    rounds = _rounds(_resolve(topology), np.stack([start, np.ones(n)]), range(limit))
+    rounds = _rounds(resolve(topology), np.stack([start, np.ones(n)]), range(limit))
     goal = tolerance * np.abs(start).max()
     return next((count for count, (x, y) in enumerate(rounds, 1) if (np.abs(x) <= goal * y).all()), None)
 
@@ -83,7 +84,7 @@ def measured_mixing(topology: Topology | str, n: int, steps: int = 50) -> Mixing
 
     ``lambda`` is the least for which no row of ``A(t) ... A(s)`` varies by over ``2 lambda^(t-s)``, rounding aside.
     """
-    topology = _resolve(topology)
+    topology = resolve(topology)
     check_memory(32 * check_count("n", n, 1) ** 2, f"measuring lambda on {n:,} nodes", "use rounds_to_consensus")
     rate = 0.0
     for start in range(steps):
@@ -163,7 +164,7 @@ def _rounds(topology: Topology, vectors: np.ndarray, steps: range) -> Iterator[n
     """``A(t) ... A(s) v`` for each row ``v``, after each step."""
     n = vectors.shape[1]
     for step in steps:
-        src, dst = (end.numpy() for end in _checked_edges(topology, step, n))
+        src, dst = (end.numpy() for end in checked_edges(topology, step, n))
         shares = vectors / (1 + np.bincount(src, minlength=n))
         vectors = shares + np.stack([np.bincount(dst, share[src], n) for share in shares])
         yield vectors

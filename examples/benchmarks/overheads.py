@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from training import memory
 
-from torch_gradpush import GradientPush, topology
+from torch_gradpush import GradientPush
 from torch_gradpush.paper import benchmark
+from torch_gradpush.topology.graphs import resolve
+from torch_gradpush.topology.inspection import neighbours
 
 
 def best(action: Callable[[], object], number: int = 1) -> float:
@@ -36,8 +38,8 @@ def small_tensors() -> Iterator[str]:
 
 def peer_selection() -> Iterator[str]:
     for name in ("exponential", "ring", "random", "cycle-plus-random"):
-        graph = topology._resolve(name)
-        small, large = (1e6 * best(lambda n=n, g=graph: topology._peers(g, 7, n, 1), 200) for n in (16, 10_000))
+        graph = resolve(name)
+        small, large = (1e6 * best(lambda n=n, g=graph: neighbours(g, 7, n, 1), 200) for n in (16, 10_000))
         yield f"Finding a rank's peers on {name}: {small:.1f} us among 16, {large:.1f} us among 10,000"
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from ..errors import check_count, check_memory
-from ..topology import Topology, _checked_edges, _edge_estimate
+from ..topology.graphs import Topology, checked_edges
+from ..topology.inspection import edge_estimate
 from . import Route, Share
 from .buffers import Message
 
@@ -30,7 +31,7 @@ class Simulated:
 
 
 def check_graph_fits(topology: Topology, nodes: int, copies: int = 1) -> None:
-    needed = copies * _edge_estimate(topology, nodes) * _BYTES_PER_EDGE
+    needed = copies * edge_estimate(topology, nodes) * _BYTES_PER_EDGE
     check_memory(needed, f"{topology!r} on {copies * nodes:,} nodes", "use fewer nodes or a sparser topology")
 
 
@@ -47,7 +48,7 @@ class SimulatedBackend:
         self.names = [name]
 
     def route(self, topology: Topology, index: int) -> Route:
-        src, dst = _checked_edges(topology, index, self.size)
+        src, dst = checked_edges(topology, index, self.size)
         return Route(torch.bincount(src, minlength=self.size).double()[:, None], src, dst)
 
     def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:

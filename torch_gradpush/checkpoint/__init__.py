@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from .. import state_dict as stored
 from ..backends import Backend, group_directory
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
-from ..node import Node
-from ..optimizer import GradientPush, unwrap
+from ..job import state_dict as stored
+from ..job.node import Node
+from ..optimizer import GradientPush, node_of, unwrap
 from . import files
 from .merge import merge
 
@@ -34,7 +34,8 @@ def save_checkpoint(
     After a ``PeerError`` no checkpoint of all the ranks is possible, so each saves itself to ``rescued-rank-<rank>``.
     """
     optimizer, model = unwrap(optimizer), _plain(model)
-    node = optimizer._connected(_SAVE)
+    node = node_of(optimizer)
+    node.connect(_SAVE)
     backend = node.backend
     root = group_directory(Path(directory), backend.names)
     if backend.failed:
@@ -43,7 +44,7 @@ def save_checkpoint(
     state = optimizer.state_dict()
     seen = _on_all_ranks(backend, _SAVE, lambda: files.survey(root)).values()
     previous = max(whole for _, whole in seen)
-    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.steps)
+    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.rule.steps)
 
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
@@ -51,7 +52,7 @@ def save_checkpoint(
 
     try:
         shards = list(_on_all_ranks(backend, _SAVE, write).values())
-        _on_all_ranks(backend, _SAVE, lambda: files.write_manifest(folder, backend.name, node.steps, shards))
+        _on_all_ranks(backend, _SAVE, lambda: files.write_manifest(folder, backend.name, node.rule.steps, shards))
     except CheckpointError:
         files.remove(folder)
         raise
@@ -72,7 +73,7 @@ def load_checkpoint(
     """
     model = _plain(model)
     optimizer = None if optimizer is None else unwrap(optimizer)
-    node = optimizer._node if optimizer else None
+    node = node_of(optimizer) if optimizer else None
     if node:
         node.check_not_averaged(_LOAD)
     backend = node.backend if node else SimulatedBackend(1)
@@ -95,8 +96,7 @@ def load_checkpoint(
             shards = [files.read_shard(folder, entry, mmap=True) for entry in entries]
             shard.update(merge(shards, [backend.rank, backend.size]))
         _check_model(model, shard["model"], folder)
-        if optimizer and node:
-            optimizer._groups()
+        if node:
             stored.check(node, shard["optimizer"])
             if shard["keys"] != _keys(model, node):
                 raise CheckpointError(f"{folder} lists the optimizer's parameters in another order: build it as it was")

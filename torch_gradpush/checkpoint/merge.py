@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..state_dict import KEY
+from ..job.state_dict import KEY
 
 
 def merge(shards: Sequence[dict[str, Any]], place: list[int]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ..backends.simulated import Simulated, check_graph_fits
 from ..errors import check_memory
 from ..monitor import ConsensusMonitor
 from ..optimizer import GradientPush
-from ..topology import Topology, _resolve
+from ..topology.graphs import Topology, resolve
 
 SHOWN_NODES = 5
 SLOWEST_SLOPE = -0.5
@@ -38,7 +38,7 @@ class Settings:
     def check_fits(self) -> None:
         needed = self.nodes * self.runs * _BYTES_PER_NODE + self.steps * 200
         check_memory(needed, f"{self.runs} runs of {self.nodes:,} nodes", "lower --nodes, --runs or --steps")
-        check_graph_fits(_resolve(self.topology), self.nodes, self.runs)
+        check_graph_fits(resolve(self.topology), self.nodes, self.runs)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Result:
 class _SideBySide(Topology):
     """Independent runs as the disconnected parts of one graph, so that one step advances them all."""
 
-    _deliberately_disconnected = True
+    deliberately_disconnected = True
 
     def __init__(self, parts: list[Topology], nodes: int) -> None:
         self._parts, self._nodes = parts, nodes
@@ -99,7 +99,7 @@ def run(settings: Settings, on_step: Callable[[], object] = lambda: None, log_di
     target = torch.from_numpy((measurement - optimum).ravel())
     curvature = torch.from_numpy((2 * p * precision).ravel())
     del precision, measurement
-    parts = [_resolve(settings.topology, int(seed)) for seed in random.integers(2**32, size=runs)]
+    parts = [resolve(settings.topology, int(seed)) for seed in random.integers(2**32, size=runs)]
     tracking = settings.tracking_step is not None
     optimizer = GradientPush(
         [error],

@@ -1,0 +1,82 @@
+"""What happens before the first step."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from problem import flat, make_model, train
+from ranks import run
+
+from torch_gradpush import GradientPush, PeerError
+from torch_gradpush.topology import RandomPeers, Schedule
+
+
+def test_init_sync_copies_rank_0_once():
+    def work(rank):
+        model = make_model(seed=rank)
+        optimizer = GradientPush(model.parameters(), lr=0.1, period=100)
+        optimizer.load_state_dict(optimizer.state_dict())  # as Accelerate does: the run is still fresh
+        optimizer.step()
+        assert torch.equal(flat(model), flat(make_model(seed=0)))
+        own = train(model, optimizer, rank, 1)
+        resumed = GradientPush(model.parameters(), lr=0.1, period=100)
+        resumed.load_state_dict(optimizer.state_dict())
+        resumed.zero_grad()
+        resumed.step()
+        assert torch.equal(flat(model), own)
+
+    run(3, work)
+
+
+def test_ranks_that_disagree_all_name_the_rank_and_the_difference():
+    ring = [(0, 1), (1, 2), (2, 0)]
+    cases = [
+        ({"params": [torch.zeros(4)]}, r"parameter 0 of group 0 is shape \(4,\).* on rank 1 but shape \(3,\)"),
+        ({"params": [torch.zeros(3).double()]}, "torch.float64.* on rank 1"),
+        ({"params": [torch.zeros(3), torch.zeros(1)]}, r"number of parameters .* \[2\] on rank 1"),
+        ({"topology": RandomPeers(seed=1)}, r"seed=1\) on rank 1"),
+        ({"topology": Schedule([ring])}, "Schedule.* on rank 1"),
+        ({"delay": 1}, "delay is 1 on rank 1 but 0 on rank 0"),
+        ({"period": 2}, "period of group 0 is 2 on rank 1"),
+        ({"lr": 0.2}, "lr of group 0 is 0.2 on rank 1"),
+        ({"wire_dtype": torch.float16}, "wire_dtype is torch.float16 on rank 1"),
+        ({"on_peer_failure": "continue"}, "on_peer_failure is continue on rank 1"),
+    ]
+
+    def work(rank):
+        usual = {"params": [torch.zeros(3)], "lr": 0.1, "topology": RandomPeers(), "timeout": 10}
+        for change, message in cases:
+            with pytest.raises(ValueError, match=message):
+                GradientPush(**usual | (change if rank == 1 else {})).step()
+        optimizer = GradientPush(**usual)
+        fresh = optimizer.state_dict()
+        optimizer.step()
+        optimizer.load_state_dict(fresh if rank == 0 else optimizer.state_dict())
+        with pytest.raises(ValueError, match="the step is 0 on rank 0 but 1 on rank 1"):
+            optimizer.step()
+        with pytest.raises(ValueError, match="nodes 2 are cut off"):
+            GradientPush(**usual | {"topology": Schedule([[(0, 1), (1, 0), (2, 0)]])}).step()
+
+    run(3, work)
+
+
+def test_the_group_is_found_at_the_first_use_and_never_missed_in_silence(tmp_path):
+    def work(rank):
+        dist.destroy_process_group()
+        built, used = (GradientPush([torch.tensor([float(rank)])], 0, init_sync=False) for _ in range(2))
+        used.step()
+        dist.init_process_group("gloo", f"file://{tmp_path}/store", rank=rank, world_size=2)
+        assert built.consensus_gap() == 0.5
+        with pytest.raises(RuntimeError, match="before init_process_group"):
+            used.step()
+
+    run(2, work)
+
+
+def test_a_rank_that_never_starts_is_named():
+    def work(rank):
+        if rank != 1:
+            with pytest.raises(PeerError, match="for rank 1 to make its first call"):
+                GradientPush([torch.zeros(1)], 0.1, timeout=2).step()
+        dist.barrier()
+
+    run(3, work)

@@ -1,0 +1,51 @@
+"""``synchronize()`` and the consensus gap."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from problem import assert_same, batch, irregular, make_model, train
+from ranks import run
+from torch import nn
+
+from torch_gradpush import GradientPush
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_gap_and_synchronize_use_the_weighted_mean(delay):
+    start = torch.randn(4, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    def work(rank):
+        z = start[rank].clone()
+        optimizer = GradientPush([z], lr=0, topology=irregular(4), init_sync=False, delay=delay)
+        for _ in range(4):
+            optimizer.step()
+        before, gap = z.clone(), optimizer.consensus_gap()
+        optimizer.synchronize()
+        assert_same(z, start.mean(0), 1e-14)
+        assert optimizer.push_sum_weight(z) == 1 and optimizer.consensus_gap() < 1e-14
+        return before, gap
+
+    befores, gaps = zip(*run(4, work))
+    assert gaps == pytest.approx([float((torch.stack(befores) - start.mean(0)).norm(dim=1).max())] * 4, abs=1e-12)
+
+
+def test_synchronize_gives_one_model_with_the_mean_batch_norm_statistics():
+    def work(rank):
+        model = make_model().append(nn.BatchNorm1d(2).double())
+        optimizer = GradientPush(model.parameters(), 0.05, topology="ring", delay=2)
+        for step in range(6):
+            train(model, optimizer, rank, [step])
+            dist.all_reduce(torch.ones(3))  # the user's own collective, with shares in flight
+            if rank == 0:
+                with torch.inference_mode(), optimizer.averaged():
+                    model.eval()(batch(0, 0)[0])
+                model.train()
+                optimizer.state_dict()
+        before = model[3].running_mean.clone()
+        optimizer.synchronize(model)
+        return before, model.state_dict()
+
+    befores, states = zip(*run(3, work))
+    assert_same(states[1], states[0], 0)
+    assert_same(states[2]["3.running_mean"], torch.stack(befores).mean(0))
+    assert states[0]["3.num_batches_tracked"] == 6

@@ -1,0 +1,47 @@
+"""Where the variants of the rule end up, against closed forms."""
+
+import pytest
+import torch
+from problem import flat, gradients, irregular, make_model
+
+from torch_gradpush import GradientPush, Simulated
+
+
+def quadratic_error(steps, make_optimizer):
+    """The distance from the closed-form optimum of sum p_i (z - u_i)^2 / 2, after each step."""
+    p, u = torch.tensor([[1.0, 0.2, 0.7, 1.5, 0.5], [-4.0, 3.0, 1.0, 6.0, -2.0]], dtype=torch.float64)
+    z = torch.zeros(5, dtype=torch.float64)
+    optimizer = make_optimizer(z, topology=irregular(5), backend=Simulated(5))
+    errors = []
+    for _ in range(steps):
+        z.grad = p * (z - u)
+        optimizer.step()
+        errors.append(float((z - p @ u / p.sum()).abs().max()))
+    return errors
+
+
+def test_tracking_converges_geometrically_where_plain_gradient_push_stalls():
+    plain = quadratic_error(1200, lambda z, **options: GradientPush([z], lr=0.03, **options))
+    tracked = quadratic_error(1200, lambda z, **options: GradientPush([z], lr=0.03, tracking=True, **options))
+    assert min(plain[600:]) > 0.05
+    assert tracked[-1] < 1e-10
+    assert all(tracked[step + 200] < tracked[step] / 50 for step in (100, 300, 500, 700))
+
+
+def test_a_wrapped_optimizer_finds_the_unbiased_optimum_on_an_irregular_graph():
+    errors = quadratic_error(4000, lambda z, **options: GradientPush.wrap(torch.optim.SGD([z], 1e-3, 0.6), **options))
+    assert errors[-1] < 0.05
+
+
+@pytest.mark.parametrize("graph", ["exponential", "complete"])
+def test_a_long_delay_does_not_shrink_the_weights_geometrically(graph):
+    z = flat(make_model()).repeat(4, 1)
+    optimizer = GradientPush([z], lr=0.05, delay=8, topology=graph, backend=Simulated(4))
+    degree = 1 if graph == "exponential" else 3
+    for step in range(40):
+        z.grad = gradients(z, step)
+        optimizer.step()
+        assert optimizer.push_sum_weight(z).min() >= 1 / (1 + 8 * degree) - 1e-12
+        if step == 20:
+            optimizer.synchronize()
+    assert z.abs().max() < 2

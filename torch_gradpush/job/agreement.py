@@ -1,0 +1,75 @@
+"""Checking, before any share is sent, that the ranks are running the same thing."""
+
+import hashlib
+import json
+from typing import Any
+
+from ..backends import Backend
+from ..backends.distributed import uses_nccl
+from ..options import Options
+from ..rule.bundle import Bundle, parameter_name
+from ..topology.inspection import check_connected, fingerprint
+
+ACTIVITY = "the start-up check"
+
+
+def check(
+    backend: Backend, groups: list[dict[str, Any]], bundles: list[Bundle], options: Options, step: int, kind: str
+) -> None:
+    """Collective: raise on every rank unless all run the same thing, and it can work on these ranks."""
+    size = len(backend.names)
+    if size == 1:
+        return
+    rounds = {"the number of rounds so far": str([bundle.rounds if bundle.steps else "fresh" for bundle in bundles])}
+    _compare(backend, _describe(groups, options, size, step, kind) | rounds)
+    check_connected(options.topology, size)
+    if options.tolerates_deaths and any(uses_nccl(options.process_group, bundle.z.device) for bundle in bundles):
+        raise ValueError('on_peer_failure="continue" needs gloo: an NCCL communicator does not outlive a rank')
+
+
+def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:
+    """Collective: the ``mu`` that the run has used so far, or else the mean of the ranks' own."""
+    known, everyone = zip(*backend.gather([settled, float(own)], ACTIVITY).values())
+    return sum(everyone) / len(everyone) if None in known else known[0]
+
+
+def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
+    """All that must be equal on every rank. ``weight_decay`` belongs to a rank's own objective, so it may differ."""
+    facts: dict[str, object] = {"the step": step, "the optimizer": kind}
+    facts["the topology"] = fingerprint(options.topology, size)
+    for name in ("init_sync", "average", "delay", "wire_dtype", "tracking", "on_peer_failure"):
+        facts[name] = getattr(options, name)
+    facts["the number of parameters in each group"] = [len(group["params"]) for group in groups]
+    devices: dict[object, int] = {}
+    for index, group in enumerate(groups):
+        facts[f"period of group {index}"] = group["period"]
+        facts[f"lr_decay of group {index}"] = None if group.get("lr_decay") is None else float(group["lr_decay"])
+        if step == 0 and group.get("lr") is not None:  # later, a scheduler may follow a rank's own loss
+            facts[f"lr of group {index}"] = float(group["lr"])
+        for position, param in enumerate(group["params"]):
+            nth = devices.setdefault(param.device, len(devices))
+            place = param.device.type + (f" (device {nth + 1} of the model)" if nth else "")
+            facts[parameter_name(groups, index, position)] = f"shape {tuple(param.shape)}, {param.dtype}, on {place}"
+    return {key: str(value) for key, value in facts.items()}
+
+
+def _compare(backend: Backend, facts: dict[str, str]) -> None:
+    """Collective: raise on every rank if any rank's facts differ from the majority's."""
+    digests = backend.gather(hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16], ACTIVITY)
+    votes = list(digests.values())
+    if len(set(votes)) == 1:
+        return
+    usual = max(digests, key=lambda rank: votes.count(digests[rank]))
+    odd = next(rank for rank in digests if digests[rank] != digests[usual])
+    theirs = backend.gather(facts if backend.name in (usual, odd) else None, ACTIVITY)
+    key = next((key for key in theirs[usual] | theirs[odd] if theirs[usual].get(key) != theirs[odd].get(key)), None)
+    difference = (
+        f"{key} is {theirs[odd].get(key, 'absent')} on rank {odd} "
+        f"but {theirs[usual].get(key, 'absent')} on rank {usual}"
+        if key
+        else f"rank {odd} lists its parameters in another order than rank {usual}"
+    )
+    raise ValueError(
+        f"the ranks disagree: {difference}. Build the same model and optimizer on every rank, and resume all of them "
+        "from the same checkpoint"
+    )

@@ -1,0 +1,174 @@
+"""Parameters coalesced into flat buffers, and the state that lives beside them."""
+
+from collections.abc import Callable
+from itertools import groupby
+from typing import Any
+
+import torch
+
+from ..backends.buffers import slices
+from .push_sum import PushSum
+
+Group = dict[str, Any]
+"""One of the optimizer's ``param_groups``."""
+
+WIDTH = 1 << 20
+"""A bundle is closed at this many numbers a node: few messages, yet the first can leave early in backward."""
+_LARGE = 1 << 13
+"""From this many numbers a tensor, memory traffic costs more than a call for each tensor does."""
+
+
+class Bundle:
+    """Parameters of one group, dtype and device. They travel in one message, so they have equal weights.
+
+    Between steps ``z`` lives in the parameters, where the user may change it: ``read`` copies them into the push-sum
+    values and ``write`` puts the result back. Arithmetic is in float32 or wider. With tracking, a row of values is
+    ``z`` followed by ``s / y``.
+    """
+
+    def __init__(
+        self,
+        params: list[torch.Tensor],
+        group: int = 0,
+        period: int = 1,
+        *,
+        nodes: int = 1,
+        average: bool = False,
+        tracking: bool = False,
+        wire_dtype: torch.dtype | None = None,
+    ) -> None:
+        self.params = params = sorted(params, key=_row_shape)
+        self.group, self.period = group, period
+        self.dtype, self.device = params[0].dtype, params[0].device
+        self.widths = [width_of(param, nodes) for param in params]
+        self.shapes = [param.shape for param in params]
+        self.width = sum(self.widths)
+        self.has_large_tensors = self.device.type == "cpu" and nodes == 1 and self.width >= _LARGE * len(params)
+        stored = self.dtype.to_real()
+        wide = torch.promote_types(stored, torch.float32)
+        self.push_sum = PushSum(nodes, self.width * (1 + tracking), wide, self.device, wire_dtype or stored)
+        self.steps = self.rounds = 0
+        wanted = {"master": wide != stored, "average": average, "tracker": tracking, "previous_gradient": tracking}
+        self.kept = {name: torch.zeros_like(self.z) for name, needed in wanted.items() if needed}
+        """Lasting state, each of ``z``'s shape. ``master`` is the float32 ``z`` of 16-bit parameters."""
+        self.kept_views = {name: self.split(flat) for name, flat in self.kept.items()}
+        self._views: dict[int, list[torch.Tensor]] = {}
+        # On the CPU, concatenating small tensors is five times as fast as copying them one by one.
+        plain = self.device.type == "cpu" and nodes == 1 and self.dtype == wide and all(p.dim() for p in params)
+        self._runs = _runs(params) if plain and not self.has_large_tensors else None
+
+    @property
+    def z(self) -> torch.Tensor:
+        return self.push_sum.values[:, : self.width]
+
+    @property
+    def tracker(self) -> torch.Tensor:
+        return self.push_sum.values[:, self.width :]
+
+    @property
+    def views(self) -> list[torch.Tensor]:
+        """``z`` in the shapes of the parameters. The values move among a few buffers, and each is split once."""
+        if (buffer := id(self.push_sum.values)) not in self._views:
+            self._views[buffer] = self.split(self.z)
+        return self._views[buffer]
+
+    def split(self, flat: torch.Tensor) -> list[torch.Tensor]:
+        """Views of a buffer like ``z``, in the shapes of the parameters."""
+        parts = zip(flat.split(self.widths, dim=1), self.shapes)
+        if self.dtype.is_complex:
+            return [torch.view_as_complex(part.view(*shape, 2)) for part, shape in parts]
+        return [part.view(shape) for part, shape in parts]
+
+    def gather(self, tensors: list[torch.Tensor], out: torch.Tensor | None = None) -> None:
+        """Copy dense tensors of the parameters' shapes into ``out``, which is by default ``z``."""
+        if self._runs is None:
+            torch._foreach_copy_(self.views if out is None else self.split(out), tensors)
+            return
+        row = (self.z if out is None else out)[0]
+        for members, columns, shape in self._runs:
+            torch.cat(tensors[members], out=row[columns].view(shape))
+
+    def pushes_at(self, step: int) -> bool:
+        return step % self.period == 0
+
+    def begin(self) -> list[torch.Tensor]:
+        """Make the values free to overwrite, and give the parameters at full precision."""
+        self.push_sum.prepare_to_write()
+        if "master" not in self.kept:
+            return self.params
+        # Where the float32 copy no longer rounds to the parameter, the user has written, and the parameter counts.
+        self.gather(self.params)
+        for master, current in slices(self.kept["master"], self.z):
+            torch.where(master.to(self.dtype.to_real()) == current, master, current, out=master)
+        return self.kept_views["master"]
+
+    def read(self) -> None:
+        self.gather(self.begin())
+        if "tracker" in self.kept:
+            self.tracker.copy_(self.kept["tracker"])
+
+    def write(self) -> None:
+        torch._foreach_copy_(self.params, self.views)
+        if "master" in self.kept:
+            self.kept["master"].copy_(self.z)
+        if "tracker" in self.kept:
+            self.kept["tracker"].copy_(self.tracker)
+
+    @torch.no_grad()
+    def restart(self) -> None:
+        """Begin push-sum afresh from the present ``z``, for when the sum of ``y`` is no longer the number of nodes."""
+        self.read()
+        self.push_sum.mix(float("inf"))
+        self.push_sum.weight.fill_(1)
+        if "tracker" in self.kept:
+            self.tracker.copy_(self.kept["previous_gradient"])
+        self.write()
+
+
+def width_of(param: torch.Tensor, nodes: int) -> int:
+    """The real numbers that each node has in ``param``."""
+    return param.numel() // nodes * (1 + param.is_complex())
+
+
+def parameter_name(groups: list[Group], group: int, position: int) -> str:
+    names = groups[group].get("param_names")
+    return f"parameter {names[position]!r}" if names else f"parameter {position} of group {group}"
+
+
+def make_bundles(
+    groups: list[Group], nodes: int, make: Callable[[list[torch.Tensor], int, int], Bundle]
+) -> list[Bundle]:
+    """Bundles in the order of their pushes, which is about the order in which backward finishes them.
+
+    The layout depends only on shapes, dtypes and order, so it is the same on all ranks.
+    """
+    placed: list[tuple[float, Bundle]] = []
+    for index, group in enumerate(groups):
+        params = group["params"]
+        kinds: dict[tuple[torch.dtype, torch.device], list[int]] = {}
+        for position in reversed(range(len(params))):
+            kinds.setdefault((params[position].dtype, params[position].device), []).append(position)
+        for positions in kinds.values():
+            members, width = [], 0
+            for position in positions:
+                members.append(params[position])
+                width += width_of(params[position], nodes)
+                if width >= WIDTH or position == positions[-1]:
+                    placed.append((position / len(params), make(members, index, group["period"])))
+                    members, width = [], 0
+    return [bundle for _, bundle in sorted(placed, key=lambda item: -item[0])]
+
+
+def _row_shape(param: torch.Tensor) -> tuple[int, ...]:
+    return tuple(param.shape[1:])
+
+
+def _runs(params: list[torch.Tensor]) -> list[tuple[slice, slice, tuple[int, ...]]]:
+    """For each run of parameters that can be concatenated: their positions, their columns and the joint shape."""
+    runs, position, column = [], 0, 0
+    for shape, run in groupby(params, _row_shape):
+        members = list(run)
+        width, rows = sum(param.numel() for param in members), sum(len(param) for param in members)
+        runs.append((slice(position, position + len(members)), slice(column, column + width), (rows, *shape)))
+        position, column = position + len(members), column + width
+    return runs

@@ -1,0 +1,146 @@
+"""Step 1 of the update, in its three forms. Each leaves the descended ``z`` in a bundle's values.
+
+An update ``u`` is added to ``x``, so ``z = x / y`` moves by ``u / y``.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+
+from ..backends import Backend
+from ..backends.buffers import factor
+from .bundle import Bundle, Group
+from .finite import check_gradients
+from .stepsize import stepsize
+
+
+class Descent:
+    """``x <- x - alpha (g + weight_decay z)``. Until ``commit``, no parameter and no state is changed."""
+
+    def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
+        return stepsize(float(group["lr"]), group["lr_decay"], strong_convexity, step)
+
+    def prepare(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        """Once a step, before the bundles are staged."""
+
+    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
+        scale, decay = factor(-alpha / bundle.push_sum.weight, bundle.z), group["weight_decay"]
+        if bundle.has_large_tensors:
+            precise = bundle.begin()
+            for view, z, param in zip(bundle.views, precise, bundle.params):
+                _descend_tensor(z, param.grad, decay, scale, out=view)
+            return
+        bundle.read()
+        gradient = _gradient(bundle, decay, out=torch.empty_like(bundle.z))
+        if isinstance(scale, float):
+            bundle.z.add_(gradient, alpha=scale)
+        else:
+            bundle.z.addcmul_(gradient, scale)
+
+    def skip(self, bundle: Bundle) -> None:
+        """Stage a step that only gossips."""
+        bundle.read()
+
+    def finish(self, bundle: Bundle, alpha: float) -> None:
+        """The part of the descent that must come after the delayed shares are mixed in."""
+
+    def commit(self, bundle: Bundle) -> None:
+        """The staged step is going ahead."""
+
+
+class TrackedDescent(Descent):
+    """Push-DIGing: ``s <- s + g - g_previous``, then ``x <- x - alpha s``. The tracker holds ``s / y``.
+
+    A missing gradient counts as zero in ``s``: otherwise a rank's last gradient would steer the others for ever.
+    """
+
+    def __init__(self) -> None:
+        self._gradients: WeakKeyDictionary[Bundle, torch.Tensor] = WeakKeyDictionary()
+
+    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
+        bundle.gather(bundle.begin())
+        self._track(bundle, _gradient(bundle, group["weight_decay"], out=self._buffer(bundle)))
+
+    def skip(self, bundle: Bundle) -> None:
+        bundle.gather(bundle.begin())
+        self._track(bundle, self._buffer(bundle).zero_())
+
+    def finish(self, bundle: Bundle, alpha: float) -> None:
+        if all(param.grad is not None for param in bundle.params):
+            bundle.z.sub_(bundle.tracker, alpha=alpha)
+            return
+        for param, z, tracker in zip(bundle.params, bundle.views, bundle.split(bundle.tracker)):
+            if param.grad is not None:
+                z.sub_(tracker, alpha=alpha)
+
+    def commit(self, bundle: Bundle) -> None:
+        bundle.kept["previous_gradient"].copy_(self._gradients[bundle])
+
+    def _buffer(self, bundle: Bundle) -> torch.Tensor:
+        if bundle not in self._gradients:
+            self._gradients[bundle] = torch.empty_like(bundle.z)
+        return self._gradients[bundle]
+
+    def _track(self, bundle: Bundle, gradient: torch.Tensor) -> None:
+        change = torch.sub(gradient, bundle.kept["previous_gradient"], out=bundle.tracker)
+        change.div_(factor(bundle.push_sum.weight, change)).add_(bundle.kept["tracker"])
+
+
+class WrappedDescent(Descent):
+    """``x <- x + (what the base optimizer adds to z)``. With ``y = 1`` that is the base's own result, to the bit."""
+
+    def __init__(self, base: torch.optim.Optimizer) -> None:
+        self._base = base
+
+    def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
+        return float(group.get("lr") or 0.0)
+
+    def prepare(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        """Note the old parameters where they will be needed, and let the base step."""
+        check_gradients(groups, backend, step)  # the base's step cannot be undone
+        for bundle in bundles:
+            bundle.begin()
+            if (bundle.push_sum.weight != 1).any():
+                bundle.gather(bundle.params)
+        self._base.step()
+
+    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
+        weight, master = bundle.push_sum.weight, bundle.kept.get("master")
+        if (weight == 1).all():
+            bundle.gather(bundle.params)
+        elif len(weight) == 1 and master is None:  # old + (new - old) / y, in one pass
+            torch._foreach_lerp_(bundle.views, bundle.params, 1 / weight.item())
+        else:
+            new = torch.empty_like(bundle.z)
+            bundle.gather(bundle.params, out=new)
+            bundle.z.lerp_(new, factor(1 / weight, new))
+        if master is not None:  # what the 16-bit parameter could not hold
+            bundle.z.add_(master - master.to(bundle.dtype.to_real()))
+
+
+def _descend_tensor(
+    z: torch.Tensor, gradient: torch.Tensor | None, decay: float, scale: Any, out: torch.Tensor
+) -> None:
+    """``out = z + scale (gradient + decay z)``, reading ``z`` where it lies."""
+    if gradient is None:
+        out.copy_(z)
+        return
+    if gradient.layout != torch.strided:
+        gradient = out.zero_().add_(gradient.to(out.dtype))
+    if decay:
+        gradient = torch.add(gradient, z, alpha=decay, out=out)
+    torch.add(z, gradient, alpha=scale, out=out)
+
+
+def _gradient(bundle: Bundle, decay: float, out: torch.Tensor) -> torch.Tensor:
+    """``g + decay z`` as a flat buffer, with zero for a parameter without a gradient."""
+    gradients = [param.grad for param in bundle.params]
+    dense = [gradient for gradient in gradients if gradient is not None and not gradient.is_sparse]
+    if len(dense) == len(gradients):
+        bundle.gather(dense, out)
+        return out.add_(bundle.z, alpha=decay) if decay else out
+    for part, z, gradient in zip(bundle.split(out.zero_()), bundle.views, gradients):
+        if gradient is not None:
+            part.add_(gradient.to(part.dtype)).add_(z, alpha=decay)
+    return out

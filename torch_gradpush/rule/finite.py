@@ -1,0 +1,67 @@
+"""Stopping a non-finite update before it is sent."""
+
+import math
+
+import torch
+
+from ..backends import Backend
+from .bundle import Bundle, Group, parameter_name
+
+_ADVICE = "Lower the lr, clip the gradients or check this rank's data; for float16 gradients use a GradScaler"
+
+
+def in_range(bundle: Bundle) -> bool:
+    """Whether the values are finite, and will still be on the wire."""
+    return _within(bundle.push_sum.values, bundle.push_sum.wire)
+
+
+def check_values(bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+    """Raise unless all are ``in_range``. A norm is the quickest bound, and the host reads all of them at once."""
+    norms = _read([torch.linalg.vector_norm(bundle.push_sum.values) for bundle in bundles])
+    for bundle, norm in zip(bundles, norms):
+        if not norm <= torch.finfo(bundle.push_sum.wire).max and not in_range(bundle):
+            _report(bundle, groups, backend, step)
+
+
+def _report(bundle: Bundle, groups: list[Group], backend: Backend, step: int) -> None:
+    wire = bundle.push_sum.wire
+    channels = [bundle.split(flat) for flat in bundle.push_sum.values.split(bundle.width, dim=1)]
+    param, values = next((p, v) for views in channels for p, v in zip(bundle.params, views) if not _within(v, wire))
+    if not values.isfinite().all():
+        raise FloatingPointError(
+            f"the update of {_where(param, values, groups, backend, step)} is not finite. It was not sent. {_ADVICE}"
+        )
+    raise FloatingPointError(
+        f"{_where(param, values, groups, backend, step)} has reached {values.abs().max():.3g}, more than "
+        f"{wire} can carry. It was not sent. Lower the lr, or use torch.bfloat16, which has float32's range"
+    )
+
+
+def check_gradients(groups: list[Group], backend: Backend, step: int) -> None:
+    params = [param for group in groups for param in group["params"] if param.grad is not None and param.numel()]
+    gradients = [param.grad._values() if param.grad.is_sparse else param.grad for param in params]
+    if not params or math.isfinite(sum(_read(list(torch._foreach_norm(gradients))))):
+        return
+    for param, gradient in zip(params, gradients):
+        if not gradient.isfinite().all():  # a norm can overflow by itself
+            where = _where(param, param.grad.to_dense(), groups, backend, step)
+            raise FloatingPointError(f"the gradient of {where} is not finite. It was not applied or sent. {_ADVICE}")
+
+
+def _read(scalars: list[torch.Tensor]) -> list[float]:
+    return torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).tolist() if scalars else []
+
+
+def _within(values: torch.Tensor, dtype: torch.dtype) -> bool:
+    if not values.numel():
+        return True
+    low, high = torch.aminmax(torch.view_as_real(values) if values.is_complex() else values)
+    return -torch.finfo(dtype).max <= low.item() and high.item() <= torch.finfo(dtype).max
+
+
+def _where(param: torch.Tensor, values: torch.Tensor, groups: list[Group], backend: Backend, step: int) -> str:
+    group, position = next((i, j) for i, g in enumerate(groups) for j, p in enumerate(g["params"]) if p is param)
+    owner = f"rank {backend.name}"
+    if len(backend.names) == 1 and backend.size > 1:
+        owner = f"node {int(values.abs().nan_to_num(float('inf')).reshape(backend.size, -1).amax(1).argmax())}"
+    return f"{parameter_name(groups, group, position)} (shape {tuple(param.shape)}) on {owner} at step {step}"

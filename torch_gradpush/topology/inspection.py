@@ -1,0 +1,89 @@
+"""Questions that the package asks of a topology: a node's neighbours, its size, connectivity and identity."""
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..errors import listing
+from .graphs import NAMED, Circulant, Complete, Edges, Lossy, Schedule, Topology, checked_edges
+
+_PROBED_STEPS = 1024
+
+
+def underlying(topology: Topology) -> Topology:
+    """The topology with all of its links up."""
+    return underlying(topology.base) if type(topology) is Lossy else topology
+
+
+def fits_any_size(topology: Topology) -> bool:
+    """Whether it is known to be valid and strongly connected for every n."""
+    return type(underlying(topology)) in NAMED.values()
+
+
+def neighbours(topology: Topology, step: int, n: int, node: int) -> tuple[list[int], list[int]]:
+    """The out-neighbours and in-neighbours of one node."""
+    if isinstance(topology, Circulant) and type(topology).edges is Circulant.edges:
+        offsets = topology.offsets(step, n)
+        return [(node + offset) % n for offset in offsets], [(node - offset) % n for offset in offsets]
+    src, dst = (end.numpy() for end in checked_edges(topology, step, n))
+    return dst[src == node].tolist(), src[dst == node].tolist()
+
+
+def edge_estimate(topology: Topology, n: int) -> int:
+    """About how many edges a round has, without building one."""
+    base = underlying(topology)
+    return n * (n - 1 if isinstance(base, Complete) else min(n - 1, getattr(base, "peers", 2)))
+
+
+def cut_off(graphs: Sequence[Edges], n: int) -> list[int]:
+    """The nodes that cannot both reach and be reached from node 0 in the union of ``graphs``."""
+    src, dst = (torch.cat(ends).numpy() for ends in zip(*graphs))
+    connected = np.ones(n, dtype=bool)
+    for tails, heads in ((src, dst), (dst, src)):
+        order = np.argsort(tails, kind="stable")
+        starts, targets = np.searchsorted(tails[order], np.arange(n + 1)).tolist(), heads[order].tolist()
+        seen, stack = [True] + [False] * (n - 1), [0]
+        while stack:
+            node = stack.pop()
+            for target in targets[starts[node] : starts[node + 1]]:
+                if not seen[target]:
+                    seen[target] = True
+                    stack.append(target)
+        connected &= seen
+    return np.flatnonzero(~connected).tolist()
+
+
+def check_connected(topology: Topology, n: int) -> None:
+    """Refuse a Schedule that cannot reach consensus. Other graphs can only be probed, so they get a warning."""
+    if fits_any_size(topology) or getattr(topology, "deliberately_disconnected", False):
+        return
+    base = underlying(topology)
+    period = base.length if type(base) is Schedule else 0
+    graphs: list[Edges] = []
+    while len(graphs) < (period or _PROBED_STEPS):
+        graphs += [checked_edges(base, step, n) for step in range(len(graphs), period or 2 * len(graphs) or 1)]
+        if not (cut := cut_off(graphs, n)):
+            return
+    problem = (
+        f"nodes {listing(cut)} are cut off from node 0 in at least one direction, so the {n} nodes cannot agree. "
+        "Add edges until every node can reach every other"
+    )
+    if period:
+        raise ValueError(f"the Schedule is never strongly connected: {problem}")
+    warnings.warn(f"{type(base).__name__} is not strongly connected in {len(graphs)} steps: {problem}", stacklevel=2)
+
+
+def fingerprint(topology: Topology, n: int) -> str:
+    """Equal on ranks whose topologies are equal. A user's class is judged by its first graphs."""
+    if fits_any_size(topology):
+        return repr(topology)
+    base = underlying(topology)
+    digest = hashlib.sha256()
+    for step in range(base.length if type(base) is Schedule else 16):
+        src, dst = checked_edges(topology, step, n)
+        digest.update(np.sort((src * n + dst).numpy()).tobytes() + b"/")
+    name = repr(topology) if type(base) is Schedule else type(topology).__name__
+    return f"{name} with edges {digest.hexdigest()[:8]}"
