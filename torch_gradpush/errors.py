@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -50,3 +51,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """``a, b, c and 12 more``, for messages."""
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def exit_error() -> BaseException | None:
+    """The exception that is ending the program, for code that runs at exit."""
+    error = sys.exc_info()[1] or getattr(sys, "last_value", None)
+    return None if isinstance(error, SystemExit) and not error.code else error

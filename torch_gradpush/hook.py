@@ -57,6 +57,9 @@ class GradientPushState:
             if not self._trusted:
                 node.build()
             usable = not self._trusted or (node.connected and node.is_built() and not node.backend.regrouping)
+            # On a device, the checks would stall backward. And NCCL needs one order of operations on all ranks, which
+            # a push that each rank starts on its own evidence would break.
+            usable &= all(bundle.device.type == "cpu" for bundle in node.rule.bundles)
             usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.rule.bundles)
             self._waiting = node.rule.pushing() if usable else []
         params = bucket.parameters()

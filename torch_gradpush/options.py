@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 from .backends import Backend
-from .backends.distributed import open_group
-from .backends.distributed.survivors import check_launcher
+from .backends.distributed.backend import open_group
+from .backends.distributed.membership import check_platform
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
 from .errors import check_count, check_nonnegative
 from .topology.graphs import Topology, resolve
@@ -57,7 +57,7 @@ class Options:
     def open_backend(self, step: int) -> Backend:
         if self.backend:
             return SimulatedBackend(self.backend.nodes)
-        return open_group(self.process_group, self.timeout, self.tolerates_deaths, step)
+        return open_group(self.process_group, self.timeout, step)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Options":
         return self  # never changed, and a process group cannot be copied
@@ -82,7 +82,7 @@ class Options:
             )
         if self.backend is None:
             if self.tolerates_deaths:
-                check_launcher()
+                check_platform()
             return
         if not isinstance(self.backend, Simulated):
             raise ValueError(

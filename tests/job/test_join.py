@@ -42,7 +42,7 @@ def test_join_adds_no_collective_to_a_step():
         model = make_model()
         optimizer = GradientPush(model.parameters(), 0.01)
         train(model, optimizer, rank, 1)
-        optimizer._node.backend._collectives = None
+        optimizer._node.backend._collective = None
         with optimizer.join():
             train(model, optimizer, rank, 3 * rank)
         return optimizer._node.rule.steps

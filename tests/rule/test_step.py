@@ -87,7 +87,7 @@ def test_a_step_uses_no_collective():
         optimizer = GradientPush(model.parameters(), lr=0.1)
         ddp = with_hook(model, optimizer)
         train(ddp, optimizer, rank, 3)
-        optimizer._node.backend._collectives = None
+        optimizer._node.backend._collective = None
         before = dist.group.WORLD._get_sequence_number_for_group()
         train(ddp, optimizer, rank, 5)
         assert dist.group.WORLD._get_sequence_number_for_group() == before > 0

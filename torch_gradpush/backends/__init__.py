@@ -1,17 +1,26 @@
-"""Moving shares: the protocol that the process-group and the simulated backend both follow.
+"""Moving shares: what the process-group and the simulated backend both provide.
 
 A process holds some of the graph's nodes: one in a process group, all of them in a simulation. Values are
 ``(nodes, width)`` tensors, and weights are ``(nodes, 1)`` float64 tensors on the CPU.
 """
 
-from collections.abc import Callable
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 
 from ..topology import Topology
 from .buffers import Message
+
+Combine = Callable[[torch.Tensor, torch.Tensor], object]
+"""Merges its second argument into its first. It may be given any range of the reduced tensor's rows."""
+Reductions = Generator[tuple[torch.Tensor, Combine], torch.Tensor, None]
+"""Yields the arguments of one ``reduce`` after another, and is sent each result."""
+Link = tuple[int, int]
+"""The names of a sender and a receiver."""
 
 
 class Share(NamedTuple):
@@ -29,27 +38,44 @@ class Route(NamedTuple):
     dst: Any
 
 
-class Backend(Protocol):
-    rank: int
+class Backend(ABC):
+    """In every collective, ``activity`` names the caller for error messages, and tensors are on the CPU."""
+
+    rank = 0
     """Where this process stands among the processes in the graph."""
     size: int
     """The number of nodes in the graph."""
-    names: list[int]
-    """The global ranks of the group that the run began with."""
     name: int
     """This process's global rank."""
-    wait_seconds: float
+    names: list[int]
+    """The names of the group's processes."""
+    wait_seconds = 0.0
 
     @property
     def failed(self) -> bool:
         """A PeerError has been raised."""
+        return False
 
     @property
     def regrouping(self) -> bool:
-        """Nodes have died and the graph has not yet been redrawn without them."""
+        """Nodes have come or gone, and the graph has not yet been redrawn."""
+        return False
 
-    def route(self, topology: Topology, index: int) -> Route: ...
+    def prepare(self, topology: Topology, tolerate_losses: bool) -> None:  # noqa: B027
+        """Collective, once the processes are known to agree: get ready to push over ``topology``."""
 
+    def begin_step(self) -> bool:
+        """Whether the graph has other nodes from this step on."""
+        return False
+
+    def set_step(self, step: int) -> None:  # noqa: B027
+        """Record that ``step`` steps are complete."""
+
+    @abstractmethod
+    def route(self, topology: Topology, index: int) -> Route:
+        """The graph of round ``index``."""
+
+    @abstractmethod
     def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
         """Start sending ``message`` to each out-neighbour. All processes push in the same order.
 
@@ -58,17 +84,59 @@ class Backend(Protocol):
         The shares live in buffers borrowed by ``message``, which must not change before the round is over.
         """
 
-    def begin_step(self) -> bool:
-        """Whether the graph is redrawn among survivors from this step on."""
+    @abstractmethod
+    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+        """The round's links that start at this process's nodes, and those that end at them."""
 
-    def set_step(self, step: int) -> None:
-        """Record that ``step`` steps are complete."""
+    @abstractmethod
+    def exchange(
+        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
+    ) -> Callable[[], dict[Link, torch.Tensor]]:
+        """Like ``push``, but each link has its own bytes. ``incoming`` holds the sizes to expect."""
+
+    @abstractmethod
+    def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
+        """Collective: all the processes' tensors combined, the same to the bit everywhere."""
+
+    @abstractmethod
+    def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+        """Collective: the first process's tensor."""
+
+    @abstractmethod
+    def reserve(self, label: str) -> Callable[[Reductions], None]:
+        """A function that runs reductions in the background, among the processes that are in the graph now.
+
+        Each of them must call it once. Nobody waits for anybody, and a lost peer makes the results incomplete.
+        """
+
+    def drain(self, activity: str) -> None:  # noqa: B027
+        """Wait for the reductions in the background."""
 
     def total(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
-        """Collective: the sum of a CPU tensor over the processes. ``activity`` names the caller in errors."""
+        return self.reduce(tensor, torch.Tensor.add_, activity)
+
+    def maximum(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+        return self.reduce(tensor, lambda mine, other: torch.maximum(mine, other, out=mine), activity)
+
+    def agree(self, numbers: list[int], activity: str) -> list[bool]:
+        """Collective: for each of the numbers, whether it is the same everywhere."""
+        mine = torch.tensor(numbers, dtype=torch.int64, device="cpu")
+        highest, lowest_negated = (
+            self.maximum(torch.cat([mine, -mine]), activity).view(2, -1) if numbers else (mine, mine)
+        )
+        return (highest == -lowest_negated).tolist()
 
     def gather(self, value: Any, activity: str) -> dict[int, Any]:
-        """Collective: every process's JSON value, by global rank, in the group's order."""
+        """Collective: every living process's JSON value, by name, in the group's order."""
+        data, position = bytearray(json.dumps(value).encode()), self.names.index(self.name)
+        sizes = torch.zeros(len(self.names), dtype=torch.int64, device="cpu")
+        sizes[position] = len(data)
+        lengths = self.total(sizes, activity).tolist()
+        # Each process writes into its own part of a block of zeros, and the blocks are summed.
+        block = torch.zeros(sum(lengths), dtype=torch.uint8, device="cpu")
+        block.split(lengths)[position].copy_(torch.frombuffer(data, dtype=torch.uint8))
+        parts = self.total(block, activity).split(lengths)
+        return {name: json.loads(part.numpy().tobytes()) for name, part in zip(self.names, parts) if part.any()}
 
 
 def group_directory(directory: Path, names: list[int]) -> Path:

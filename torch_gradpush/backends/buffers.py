@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -23,7 +23,13 @@ class Message:
         self.raw = torch.zeros(padded + 8 * pool.nodes, dtype=torch.uint8, device=device, pin_memory=pinned)
         self.values = self.raw[:size].view(dtype).view(pool.nodes, pool.width)
         self.weight = self.raw[padded:].view(torch.float64).view(pool.nodes, 1)
+        self.host_weight = torch.zeros(pool.nodes, 1, dtype=torch.float64, device="cpu")
+        """What ``set_weight`` was given, so that the sender need not read it back from a device."""
         self._borrowed: list[Message] = []
+
+    def set_weight(self, weight: torch.Tensor) -> None:
+        self.host_weight = weight
+        self.weight.copy_(weight, non_blocking=True)
 
     def borrow(self, dtype: torch.dtype, device: torch.device) -> "Message":
         """Another buffer of this shape, held until ``return_borrowed``."""
@@ -55,7 +61,7 @@ class Pool:
 
 def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
     """Per-node float64 numbers in the form that multiplies ``like`` fastest."""
-    return per_node.item() if len(per_node) == 1 else per_node.to(like)
+    return per_node.item() if len(per_node) == 1 else per_node.to(like, non_blocking=True)
 
 
 def slices(target: torch.Tensor, source: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
@@ -81,3 +87,12 @@ def _convert(piece: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
         with torch.inference_mode(False):
             setattr(_scratch, key, like.new_empty(max(SLICE, like.numel())))
     return getattr(_scratch, key)[: like.numel()].view(like.shape).copy_(piece)
+
+
+def copy_to_host(target: torch.Tensor, source: torch.Tensor) -> Callable[[], None]:
+    """Start a copy from a device without stalling this thread. The function returned waits for it, on any thread."""
+    streams = torch.get_device_module(source.device)
+    target.copy_(source, non_blocking=True)
+    event = streams.Event()
+    event.record(streams.current_stream(source.device))
+    return event.synchronize

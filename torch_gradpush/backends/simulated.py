@@ -1,15 +1,15 @@
 """Every node in one process: a round is a sparse product."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
 from ..errors import check_count, check_memory
 from ..topology.graphs import Topology, checked_edges
 from ..topology.inspection import edge_estimate
-from . import Route, Share
+from . import Backend, Combine, Link, Reductions, Route, Share
 from .buffers import Message
 
 _BYTES_PER_EDGE = 64
@@ -35,12 +35,8 @@ def check_graph_fits(topology: Topology, nodes: int, copies: int = 1) -> None:
     check_memory(needed, f"{topology!r} on {copies * nodes:,} nodes", "use fewer nodes or a sparser topology")
 
 
-class SimulatedBackend:
+class SimulatedBackend(Backend):
     """With one node, this is also the backend of a process that trains alone."""
-
-    rank = 0
-    failed = regrouping = False
-    wait_seconds = 0.0
 
     def __init__(self, nodes: int, name: int = 0) -> None:
         self.size = nodes
@@ -55,32 +51,42 @@ class SimulatedBackend:
         if not len(route.src):
             return list
         device = message.pool.device
-        src, dst = route.src.to(device), route.dst.to(device)
-        merged = message.borrow(message.pool.dtype, device)
-        values = message.values.to(merged.values.dtype)
-        sent = message.weight[:, 0].index_select(0, src)
-        weight = merged.weight[:, 0].zero_().scatter_add_(0, dst, sent)
+        src, dst = route.src.to(device, non_blocking=True), route.dst.to(device, non_blocking=True)
+        merged = message.borrow(message.pool.dtype, device).values
+        values = message.values.to(merged.dtype)
+        sent = message.host_weight[:, 0].index_select(0, route.src)
+        weight = sent.new_zeros(self.size).scatter_add_(0, route.dst, sent)
         if minimum:
-            merged.values.copy_(values).scatter_reduce_(
-                0, dst[:, None].expand(-1, values.shape[1]), values[src], "amin"
-            )
+            merged.copy_(values).scatter_reduce_(0, dst[:, None].expand(-1, values.shape[1]), values[src], "amin")
         else:
-            fractions = sent.div_(weight.index_select(0, dst)).to(values.dtype)
-            _sparse_product(src, dst, fractions, values, out=merged.values)
-        shares = [Share(merged.values, merged.weight.cpu())]
+            fractions = sent.div_(weight.index_select(0, route.dst)).to(values, non_blocking=True)
+            _sparse_product(src, dst, fractions, values, out=merged)
+        shares = [Share(merged, weight[:, None])]
         return lambda: shares
 
-    def begin_step(self) -> bool:
-        return False
+    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+        links = list(zip(route.src.tolist(), route.dst.tolist()))
+        return links, links
 
-    def set_step(self, step: int) -> None:
-        """Only a process group has use for it."""
+    def exchange(
+        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
+    ) -> Callable[[], dict[Link, torch.Tensor]]:
+        return lambda: outgoing
 
-    def total(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+    def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
         return tensor
 
-    def gather(self, value: Any, activity: str) -> dict[int, Any]:
-        return {self.name: value}
+    def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+        return tensor
+
+    def reserve(self, label: str) -> Callable[[Reductions], None]:
+        def run(reductions: Reductions) -> None:
+            with suppress(StopIteration):
+                tensor, _ = next(reductions)
+                while True:
+                    tensor, _ = reductions.send(tensor)
+
+        return run
 
 
 def _sparse_product(

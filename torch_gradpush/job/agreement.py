@@ -2,10 +2,13 @@
 
 import hashlib
 import json
+import math
 from typing import Any
 
+import torch
+
 from ..backends import Backend
-from ..backends.distributed import uses_nccl
+from ..backends.distributed.ordered import uses_nccl
 from ..options import Options
 from ..rule.bundle import Bundle, parameter_name
 from ..topology.inspection import check_connected, fingerprint
@@ -24,13 +27,23 @@ def check(
     _compare(backend, _describe(groups, options, size, step, kind) | rounds)
     check_connected(options.topology, size)
     if options.tolerates_deaths and any(uses_nccl(options.process_group, bundle.z.device) for bundle in bundles):
-        raise ValueError('on_peer_failure="continue" needs gloo: an NCCL communicator does not outlive a rank')
+        raise ValueError(
+            'on_peer_failure="continue" needs gloo, as an NCCL communicator does not outlive a rank: pass '
+            'process_group=torch.distributed.new_group(backend="gloo")'
+        )
+    backend.prepare(options.topology, options.tolerates_deaths)
 
 
 def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:
     """Collective: the ``mu`` that the run has used so far, or else the mean of the ranks' own."""
-    known, everyone = zip(*backend.gather([settled, float(own)], ACTIVITY).values())
-    return sum(everyone) / len(everyone) if None in known else known[0]
+    mine = torch.tensor([math.nan if settled is None else settled, own, 1], dtype=torch.float64, device="cpu")
+    known, total, count = backend.total(mine, ACTIVITY).tolist()
+    return total / count if math.isnan(known) else float(backend.broadcast(mine, ACTIVITY)[0])
+
+
+def digest(data: Any) -> int:
+    """A number to hand to ``Backend.agree`` in place of some bytes."""
+    return int.from_bytes(hashlib.sha256(data).digest()[:7], "little")
 
 
 def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
@@ -55,7 +68,10 @@ def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: i
 
 def _compare(backend: Backend, facts: dict[str, str]) -> None:
     """Collective: raise on every rank if any rank's facts differ from the majority's."""
-    digests = backend.gather(hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16], ACTIVITY)
+    mine = digest(json.dumps(facts).encode())
+    if all(backend.agree([mine], ACTIVITY)):
+        return
+    digests = backend.gather(mine, ACTIVITY)
     votes = list(digests.values())
     if len(set(votes)) == 1:
         return

@@ -81,6 +81,10 @@ def copy_first_node(backend: Backend, bundle: Bundle) -> None:
 def weights_are_whole(backend: Backend, bundles: Sequence[Bundle], place: list[int] | None) -> bool:
     """Whether the states are one from each node of a graph of this size, with weights that sum to that size."""
     masses = [sum(float(share.weight.sum()) for share in bundle.push_sum.shares()) for bundle in bundles]
-    places, everyone = zip(*backend.gather([place, masses], ACTIVITY).values())
-    one_each = None not in places and sorted(places) == [[rank, backend.size] for rank in range(len(places))]
-    return one_each and np.allclose(np.sum(everyone, axis=0), backend.size, rtol=1e-6)
+    mine = torch.tensor([place != [backend.rank, backend.size], *masses], dtype=torch.float64, device="cpu")
+    misplaced, *sums = backend.total(mine, ACTIVITY).tolist()
+    if misplaced:  # the states may still be one from each rank, in another order
+        places = list(backend.gather(place, ACTIVITY).values())
+        if None in places or sorted(places) != [[rank, backend.size] for rank in range(len(places))]:
+            return False
+    return np.allclose(sums, backend.size, rtol=1e-6)

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from ..backends import Backend, Share
-from ..backends.distributed import world_size
+from ..backends.distributed.backend import world_size
 from ..errors import PeerError, check_count
 from ..options import Options
 from ..rule.bundle import Bundle, Group, make_bundles

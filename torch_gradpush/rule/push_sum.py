@@ -73,7 +73,7 @@ class PushSum:
             message.values.copy_(self.values)
         # A node whose in-neighbour has died gets nothing back, so all keep their weight until the graph is redrawn.
         weight = self.weight * 0 if backend.regrouping else self.weight / (1 + spread * route.out_degree)
-        message.weight.copy_(weight)
+        message.set_weight(weight)
         size = int(route.out_degree.sum()) * len(message.raw) // len(weight)
         self.sent = Push(Round(due, backend.push(route, message), message), message, weight * route.out_degree, size)
 

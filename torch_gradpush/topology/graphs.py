@@ -214,9 +214,10 @@ def checked_edges(topology: Topology, step: int, n: int) -> Edges:
     """``topology.edges``, verified if a user wrote it."""
     if n == 1 and type(topology) is not Schedule:
         return _from_pairs([])
-    edges = topology.edges(step, n)
     if type(topology).__module__.startswith("torch_gradpush."):
-        return edges
+        return topology.edges(step, n)
+    with torch.device("cpu"):  # whatever the default device is
+        edges = topology.edges(step, n)
     where = f"{type(topology).__name__}.edges({step}, {n})"
     if not (
         isinstance(edges, tuple | list)

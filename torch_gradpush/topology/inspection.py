@@ -8,7 +8,19 @@ import numpy as np
 import torch
 
 from ..errors import listing
-from .graphs import NAMED, Circulant, Complete, Edges, Lossy, Schedule, Topology, checked_edges
+from .graphs import (
+    NAMED,
+    AlternatingStars,
+    Circulant,
+    Complete,
+    Edges,
+    Exponential,
+    Lossy,
+    Ring,
+    Schedule,
+    Topology,
+    checked_edges,
+)
 
 _PROBED_STEPS = 1024
 
@@ -30,6 +42,46 @@ def neighbours(topology: Topology, step: int, n: int, node: int) -> tuple[list[i
         return [(node + offset) % n for offset in offsets], [(node - offset) % n for offset in offsets]
     src, dst = (end.numpy() for end in checked_edges(topology, step, n))
     return dst[src == node].tolist(), src[dst == node].tolist()
+
+
+def neighbours_among(
+    topology: Topology, step: int, present: Sequence[int], n: int, node: int
+) -> tuple[list[int], list[int]]:
+    """Like ``neighbours``, when only the nodes in ``present`` are left of ``n``.
+
+    A built-in topology is drawn again for the smaller number. Any other keeps its edges between those present and gains
+    a ring through them, so that it stays strongly connected.
+    """
+    if len(present) == n:
+        return neighbours(topology, step, n, node)
+    position = present.index(node)
+    if fits_any_size(topology):
+        dst, src = neighbours(topology, step, len(present), position)
+        return [present[peer] for peer in dst], [present[peer] for peer in src]
+    dst, src = neighbours(topology, step, n, node)
+    others, following = {*present} - {node}, present[(position + 1) % len(present)]
+    return sorted({*dst, following} & others), sorted({*src, present[position - 1]} & others)
+
+
+def cycle_length(topology: Topology, n: int) -> int | None:
+    """A number of rounds that shows every link of the topology's ``underlying`` graphs, if one is known."""
+    base = underlying(topology)
+    if type(base) is Schedule:
+        return base.length
+    return {Exponential: n.bit_length(), Ring: 1, AlternatingStars: 2}.get(type(base))
+
+
+def all_neighbours(topology: Topology, n: int, node: int) -> set[int]:
+    """The nodes that ``node`` may ever send to or hear from."""
+    if (rounds := cycle_length(topology, n)) is None:
+        return {*range(n)} - {node}
+    return {peer for step in range(rounds) for side in neighbours(underlying(topology), step, n, node) for peer in side}
+
+
+def most_neighbours(topology: Topology, n: int) -> int:
+    """The size of the largest of the nodes' ``all_neighbours``. In every built-in graph, node 0 has as many as any."""
+    nodes = range(n) if type(underlying(topology)) is Schedule else [0]
+    return max(len(all_neighbours(topology, n, node)) for node in nodes)
 
 
 def edge_estimate(topology: Topology, n: int) -> int:

@@ -1,90 +1,78 @@
-"""The few collectives we need, built on Links so that they name a missing peer and can go on among survivors."""
+"""The two collectives that we need, as tasks on Links, so that they name a missing peer and can go on without it.
 
-import itertools
-import json
-from typing import Any
+They use only ranks whose positions differ by a power of two. If a rank is lost the result is wrong, but nobody is left
+waiting.
+"""
 
 import torch
 
-from .links import Channel, Links, make_tag
+from .. import Combine, Reductions
+from .links import Links, make_tag
+from .waiter import Task, each
+
+_SMALL = 1 << 13
+"""Below this many bytes latency is the cost, and a tree beats a ring."""
 
 
-def agree(
-    links: Links, members: list[int], number: int, channel: Channel, serial: int, activity: str
-) -> tuple[list[int], int]:
-    """Which of ``members`` are alive, and their largest ``number``: the same answer on all who survive the call.
-
-    Everyone first hears from everyone. A rank that dies halfway is heard by only some, so each rank in turn then
-    imposes its view on the rest. After the turn of one that survives, all views are equal.
-    """
-    others = [peer for peer in members if peer != links.rank]
-    view = torch.tensor([*(peer in links.dead for peer in range(links.size)), number], device="cpu")
-    heard = torch.empty_like(view)
-
-    tag = make_tag(channel, "views", serial)
-    mine = view.clone()
-    sends = [links.send(mine, peer, tag) for peer in others]
-    for peer in others:
-        if links.complete(links.recv(heard, peer, tag), activity):
-            torch.maximum(view, heard, out=view)
-        else:
-            view[peer] = 1
-    for pending in sends:
-        links.complete(pending, activity)
-
-    tag = make_tag(channel, "turns", serial)
-    for leader in members:
-        if leader == links.rank:
-            for pending in [links.send(view, peer, tag) for peer in others]:
-                links.complete(pending, activity)
-        elif links.complete(links.recv(heard, leader, tag), activity):
-            view.copy_(heard)
-    return [peer for peer in members if not view[peer]], int(view[-1])
+def partners(names: list[int], name: int) -> set[int]:
+    """The ranks that ``name`` must be connected to."""
+    position, size = names.index(name), len(names)
+    return {names[(position + sign * 2**j) % size] for j in range((size - 1).bit_length()) for sign in (1, -1)}
 
 
-class Collectives:
-    def __init__(self, links: Links) -> None:
-        self._links = links
-        self._members = list(range(links.size))
-        self._serials = itertools.count()
+class Team:
+    """One collective among ``members``. ``label`` and ``serial`` tell its messages from those of any other."""
 
-    def total(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
-        """The sum over the living ranks, the same to the bit on all of them."""
-        self._links.check()
-        while True:
-            serial, members = next(self._serials), self._members
-            result = self._tree_sum(tensor, serial, activity)
-            if self._links.tolerate_deaths:
-                self._members, _ = agree(self._links, members, 0, Channel.COLLECTIVES, serial, activity)
-            if self._members == members:
-                return result
+    def __init__(self, links: Links, members: list[int], label: str, serial: int) -> None:
+        self._links, self._members, self._label, self._serial = links, members, label, serial
+        self._position = position = members.index(links.name)
+        # A binomial tree: clearing the lowest set bit of a position gives its parent's.
+        reach = position & -position or 2 * len(members)
+        self._parent = members[position - reach] if position else None
+        self._children = [
+            members[position + 2**j] for j in range(reach.bit_length() - 1) if position + 2**j < len(members)
+        ]
 
-    def gather(self, value: Any, activity: str) -> dict[int, Any]:
-        """Each rank writes into its own part of a block of zeros, and the blocks are summed."""
-        links, data = self._links, bytearray(json.dumps(value).encode())
-        sizes = torch.zeros(links.size, dtype=torch.int64, device="cpu")
-        sizes[links.rank] = len(data)
-        lengths = self.total(sizes, activity).tolist()
-        block = torch.zeros(sum(lengths), dtype=torch.uint8, device="cpu")
-        block.split(lengths)[links.rank].copy_(torch.frombuffer(data, dtype=torch.uint8))
-        parts = self.total(block, activity).split(lengths)
-        return {links.names[peer]: json.loads(parts[peer].numpy().tobytes()) for peer in self._members}
-
-    def _tree_sum(self, tensor: torch.Tensor, serial: int, activity: str) -> torch.Tensor:
-        """Up a binary tree and down again. If a rank dies the sum is wrong, but nobody is left waiting."""
-        links, members = self._links, self._members
-        tag = make_tag(Channel.COLLECTIVES, f"{activity} {tensor.nbytes}", serial)
-        position = members.index(links.rank)
-        children = members[2 * position + 1 : 2 * position + 3]
+    def reduce(self, tensor: torch.Tensor, combine: Combine) -> Task:
         result = tensor.clone(memory_format=torch.contiguous_format)
-        for child in children:
+        tag = make_tag(f"{self._label} {result.nbytes}", self._serial)
+        if result.nbytes > _SMALL and len(result) >= len(self._members):
+            yield from self._ring(result, combine, tag)
+            return result
+        for child in self._children:
             part = torch.empty_like(result)
-            if links.complete(links.recv(part, child, tag), activity):
-                result += part
-        if position:
-            parent = members[(position - 1) // 2]
-            links.complete(links.send(result, parent, tag), activity)
-            links.complete(links.recv(result, parent, tag), activity)
-        for pending in [links.send(result, child, tag) for child in children]:
-            links.complete(pending, activity)
+            if (yield self._links.recv(part, child, tag)):
+                combine(result, part)
+        if self._parent is not None:
+            yield self._links.send(result, self._parent, tag)
+        return (yield from self.broadcast(result))
+
+    def broadcast(self, tensor: torch.Tensor) -> Task:
+        result = tensor.clone(memory_format=torch.contiguous_format)
+        tag = make_tag(f"{self._label} {result.nbytes} down", self._serial)
+        if self._parent is not None:
+            yield self._links.recv(result, self._parent, tag)
+        yield from each([self._links.send(result, child, tag) for child in reversed(self._children)])
         return result
+
+    def follow(self, reductions: Reductions) -> Task:
+        try:
+            request = next(reductions)
+            while True:
+                request = reductions.send((yield from self.reduce(*request)))
+        except StopIteration:
+            return
+
+    def _ring(self, result: torch.Tensor, combine: Combine, tag: int) -> Task:
+        """Each rank's part goes round once to be combined, and once more to be handed out."""
+        size, position = len(self._members), self._position
+        before, after = self._members[position - 1], self._members[(position + 1) % size]
+        parts = result.tensor_split(size)
+        inbox = torch.empty_like(parts[0])
+        for hop in range(2 * (size - 1)):
+            outgoing, target = parts[(position - hop) % size], parts[(position - hop - 1) % size]
+            incoming = inbox[: len(target)] if hop < size - 1 else target
+            receipt, dispatch = self._links.recv(incoming, before, tag), self._links.send(outgoing, after, tag)
+            if (yield receipt) and incoming is not target:
+                combine(target, incoming)
+            yield dispatch

@@ -1,199 +1,294 @@
 """Point-to-point messages whose waits end: in success, in a PeerError, or on Ctrl-C.
 
-Waiter threads block on the messages, while the caller watches the clock, the connection and the peers' notes.
+Waiter threads block on the messages, while the caller watches the clock, the connections and the peers' notes.
 """
 
 import contextlib
+import ctypes
 import multiprocessing.util
-import sys
+import os
 import threading
 import time
+import weakref
 import zlib
-from collections.abc import Callable, Iterator
-from datetime import timedelta
-from enum import IntEnum
-from typing import NoReturn
+from collections.abc import Callable, Iterable
+from typing import NoReturn, Protocol
 
 import torch
 import torch.distributed as dist
 
-from ...errors import PeerError
-from .diagnosis import NOTE_BYTES, Note, diagnose
-from .rendezvous import connect
-from .waiter import Job, Pending, Task, Waiter, each
+from ...errors import PeerError, exit_error
+from .diagnosis import Note, diagnose
+from .pair import Network, Pair
+from .peer import Peer, Status
+from .waiter import Job, Pending, Task, Waiter, start_thread
 
 _POLL = 0.05
-_PROBE = 0.5
-"""Seconds between checks that the awaited peer is still connected."""
-_GRACE = {"lost": 0.3, "timeout": 1.0, "waiting": 1.0}
+_SETTLE = 0.25
+"""Seconds that a waiter gets to notice a message that arrived just before its connection closed."""
+_GRACE = {"lost": 0.3, "absent": 0.3, "timeout": 1.0, "waiting": 1.0}
 """Seconds to wait for the other ranks' notes before judging."""
 _LINGER = 2.0
 """Seconds to stay connected for slower peers on leaving: closing a socket can discard bytes still on their way."""
 
 
-class Channel(IntEnum):
-    SHARES = 0
-    COLLECTIVES = 1
-    SURVIVORS = 2
-    NOTES = 3
-
-
-def make_tag(channel: Channel, label: str, serial: int = 0) -> int:
+def make_tag(label: str, serial: int = 0) -> int:
     """gloo aborts the process on a message of the wrong size, so ``label`` keeps unlike messages from matching."""
-    return channel << 29 | (zlib.crc32(label.encode()) & 0xFFF) << 17 | serial & 0x1FFFF
+    return (zlib.crc32(label.encode()) & 0x1FFF) << 17 | serial & 0x1FFFF
+
+
+class Tolerance(Protocol):
+    """What lets a job go on without some of its peers. Links without one raise at the first loss."""
+
+    changed_at: float
+
+    def counts(self, name: int) -> bool: ...
+    def describe(self, peer: Peer) -> Status: ...
+    def review(self) -> None: ...
+    def report_lost(self, peers: list[int]) -> None: ...
+    def drop_idle(self) -> None: ...
 
 
 class Links:
-    """This rank's connections to the others in ``group``. Peers are numbered within the group."""
+    """This rank's connections. Ranks go by their names, which in a process group are their global ranks."""
 
-    def __init__(self, group: dist.ProcessGroup, timeout: float, tolerate_deaths: bool, step: int) -> None:
-        self.rank, self.size = group.rank(), group.size()
-        self.names = dist.get_process_group_ranks(group)
-        self.timeout = timeout
-        self.dead: set[int] = set()
-        self.step = step
-        self.while_waiting: Callable[[], None] = lambda: None
+    def __init__(self, name: int, names: list[int], timeout: float, step: int) -> None:
+        self.name, self.names, self.timeout, self.step = name, names, timeout, step
+        self.peers: dict[int, Peer] = {}
+        self.notes: dict[int, Note] = {}
+        self.tolerance: Tolerance | None = None
         self.open = True
+        self.active_at = time.monotonic()
+        """When the training thread was last seen in this package."""
+        self.on_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
-        self._gloo, self.tolerate_deaths = connect(group, timeout, step + 1, tolerate_deaths)
-        self._others = [peer for peer in range(self.size) if peer != self.rank]
-        # gloo fills a posted buffer without being waited for, which makes these rows a mailbox.
-        self._notes = torch.zeros(self.size, NOTE_BYTES, dtype=torch.uint8, device="cpu")
-        self._mail = [self.recv(self._notes[peer], peer, make_tag(Channel.NOTES, "")) for peer in self._others]
-        self._background = Waiter()
-        self._waiters = [self._background]
-        self._latest: Job | None = None
+        self._network = Network()
+        self._waiters = {"shares": Waiter(), "background": Waiter()}
+        self._latest: dict[str, Job] = {}
         self._owed: Job | None = None
-        self._closing = threading.Lock()
+        self._closing, self._pid = threading.Lock(), os.getpid()
         # Unlike atexit, this also runs in the children of multiprocessing.
         self._at_exit = multiprocessing.util.Finalize(None, self.close, exitpriority=0)
+        _EXISTING.add(self)
+
+    # Connections.
+
+    def connect(self, store: dist.Store, names: Iterable[int], patience: float) -> list[int]:
+        """Connect to those of ``names`` that are new, all at once. Returns those that did not come in time."""
+        deadline = time.monotonic() + patience
+        wanted = [name for name in names if name != self.name and name not in self.peers]
+
+        def give_up() -> bool:
+            return time.monotonic() > deadline or not self.open or self._someone_gave_up()
+
+        def connect_to(name: int) -> None:
+            with contextlib.suppress(RuntimeError):
+                pair = Pair(self._network, store, self.name, name, patience, give_up)
+                peer = Peer(name, pair, self._describe, self._on_news)
+                self.peers = self.peers | {name: peer}  # never changed in place, so any thread may iterate over it
+                peer.start()
+                if not self.open:
+                    pair.close()
+
+        for thread in [start_thread(connect_to, name) for name in wanted]:
+            while thread.is_alive() and time.monotonic() < deadline + 1.5:
+                thread.join(_POLL)
+        return [name for name in wanted if name not in self.peers]
+
+    def tell_all(self) -> None:
+        for peer in self.peers.values():
+            peer.tell()
+
+    def _describe(self, peer: Peer) -> Status:
+        return {"notes": list(self.notes.items())} | (self.tolerance.describe(peer) if self.tolerance else {})
+
+    def _on_news(self, peer: Peer) -> None:
+        """Take in a peer's notes. Once a rank has given up they are passed on, as not all ranks are connected."""
+        fresh = {name: Note(*note) for name, note in peer.status.get("notes", []) if name not in self.notes}
+        if self.tolerance and not self.tolerance.counts(peer.name):
+            fresh = {name: note for name, note in fresh.items() if note.kind == "exit"}
+        self.notes.update(fresh)
+        if fresh and self._someone_gave_up():
+            self.tell_all()
+        if self.has_left(peer.name):
+            peer.pair.close()  # all that it sent has arrived, and it lingers until we hang up
+        if self.tolerance:
+            self.tolerance.review()
+
+    def has_left(self, name: int) -> bool:
+        return name in self.notes and self.notes[name].kind == "exit"
+
+    def _someone_gave_up(self) -> bool:
+        return any(note.kind != "exit" for note in list(self.notes.values()))
+
+    # Messages.
 
     def send(self, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
-        return self._post("send", tensor, peer, tag)
+        return Pending(peer, (found := self.peers.get(peer)) and found.pair.post("send", tensor, tag))
 
     def recv(self, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
-        return self._post("recv", tensor, peer, tag)
+        return Pending(peer, (found := self.peers.get(peer)) and found.pair.post("recv", tensor, tag))
 
-    def submit(self, task: Task) -> Job:
-        """Run ``task`` in the background, after those submitted before it."""
+    def submit(self, task: Task, lane: str = "shares") -> Job:
+        """Run ``task`` on the lane's thread, after those submitted to it before."""
         self.check()
-        self._latest = self._background.submit(task)
-        return self._latest
+        self._latest[lane] = self._waiters[lane].submit(task)
+        return self._latest[lane]
 
-    def set_step(self, step: int) -> None:
-        """The peers now count on all that was submitted, so leaving waits for it."""
-        self.step, self._owed = step, self._latest
-
-    def complete(self, pending: Pending, activity: str) -> bool:
-        """Wait for one message, ahead of the submitted jobs, and say whether it got through."""
+    def run(self, task: Task, activity: str, patient: bool = False) -> Job:
+        """Run ``task`` on a thread of its own and wait for it."""
+        self.check()
         waiter = Waiter()
-        self._waiters = [*(other for other in self._waiters if other.thread.is_alive()), waiter]
-        job = waiter.submit(each([pending]))
+        self._waiters[f"run {id(waiter)}"] = waiter
         try:
-            self.wait(job, activity)
+            self.wait(job := waiter.submit(task), activity, patient)
         finally:
             waiter.stop()
-        return not job.lost
+        del self._waiters[f"run {id(waiter)}"]
+        return job
 
-    def wait(self, job: Job, activity: str) -> None:
-        """Return once ``job`` is done. A dead peer raises, unless deaths are tolerated."""
-        for peer, overdue in self._watch(job):
+    def set_step(self, step: int) -> None:
+        """Record a finished step. The peers will wait for its shares, so ``close`` delivers them first."""
+        self.step, self._owed, self.active_at = step, self._latest.get("shares"), time.monotonic()
+
+    def drain(self, activity: str) -> None:
+        if self.open and "background" in self._latest:
+            self.wait(self._latest["background"], activity)
+
+    # Waiting.
+
+    def wait(self, job: Job, activity: str, patient: bool = False) -> None:
+        """Return once ``job`` is done. A lost peer raises, unless losses are tolerated."""
+
+        def culprit() -> int | None:
             self._judge_losses(job, activity)
-            if peer is not None and self._someone_gave_up():
-                self._give_up("waiting", peer, activity)
-            if peer is not None and overdue:
-                self._give_up("timeout", peer, activity)
-            self.while_waiting()
+            return self._blocker(job)
+
+        self.wait_until(job.done.wait, culprit, activity, patient)
         if job.error:
             raise job.error
         if job.lost:
             self._judge_losses(job, activity)
 
-    def check(self) -> None:
-        """After a failure, every use raises it again."""
-        if self._failure:
-            raise PeerError(str(self._failure), self._failure.peer, self._failure.step)
+    def wait_until(
+        self, done: Callable[[float], bool], culprit: Callable[[], int | None], activity: str, patient: bool = False
+    ) -> None:
+        """``done`` blocks for at most the seconds given, and ``culprit`` names the peer that holds it up."""
+        started = self.active_at = time.monotonic()
+        while not done(_POLL):
+            now = self.active_at = time.monotonic()
+            self.check()
+            if (peer := culprit()) is None:
+                continue
+            if self._someone_gave_up():
+                self.give_up("waiting", peer, activity)
+            if patient or now < started + self.timeout:
+                continue
+            # A peer that fell silent during this wait is dropped within one more timeout, and others may follow.
+            if not self.tolerance or now > max(started + self.timeout, self.tolerance.changed_at) + self.timeout + 1:
+                self.give_up("timeout", peer, activity)
+            self.tolerance.drop_idle()
 
-    def close(self) -> None:
-        """Deliver what is owed, say goodbye and stop the threads."""
-        with self._closing:
-            if self.open:
-                error = sys.exc_info()[1] or getattr(sys, "last_value", None)
-                if isinstance(error, SystemExit) and not error.code:
-                    error = None
-                try:
-                    if self._owed and not error:
-                        any(overdue for _, overdue in self._watch(self._owed))
-                    detail = f"{type(error).__name__}: {error}".rstrip(": ") if error else ""
-                    self._announce(Note("exit", -1, self.step, "", detail), 0.1 if error else _LINGER)
-                finally:
-                    self._sever()
-        self._at_exit.cancel()
-
-    def _post(self, verb: str, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
-        gloo = self._gloo
-        with contextlib.suppress(RuntimeError):
-            if gloo is not None:
-                return Pending(peer, getattr(gloo, verb)([tensor], peer, tag))
-        return Pending(peer, None)
-
-    def _watch(self, job: Job) -> Iterator[tuple[int | None, bool]]:
-        """Until ``job`` is done: the peer that holds it up, and whether the timeout has passed."""
-        started = probed = time.monotonic()
-        suspect = None
-        while not job.done.wait(_POLL):
-            now, blocked = time.monotonic(), job.waiter.blocked
-            if blocked and now > probed + _PROBE:
-                probed = now
-                if blocked is suspect:  # it has had time to finish, had it arrived before the connection closed
-                    job.waiter.abandon(blocked)
-                elif self._probe(blocked[1].peer).work is None:
-                    suspect = blocked
-            yield blocked[1].peer if blocked else None, now > started + self.timeout
-
-    def _probe(self, peer: int) -> Pending:
-        """A receive that nobody answers. Posting it fails if the connection is broken."""
-        return self.recv(torch.zeros(1, device="cpu"), peer, make_tag(Channel.NOTES, "", 1))
+    def _blocker(self, job: Job) -> int | None:
+        """The peer that ``job`` is waiting for. Frees any waiter that is stuck on a closed connection."""
+        for waiter in list(self._waiters.values()):
+            peer = (blocked := waiter.blocked) and self.peers.get(blocked.message.peer)
+            if blocked and peer and peer.closed_at and time.monotonic() > max(peer.closed_at, blocked.since) + _SETTLE:
+                waiter.abandon(blocked)
+        return blocked.message.peer if (blocked := job.waiter.blocked) else None
 
     def _judge_losses(self, job: Job, activity: str) -> None:
         self.check()
-        if job.lost and (not self.tolerate_deaths or self._someone_gave_up()):
-            self._give_up("lost", job.lost[0], activity)
-        self.dead.update(job.lost)
+        if job.lost and self.tolerance and not self._someone_gave_up():
+            self.tolerance.report_lost(job.lost)
+            self.check()
+        elif job.lost:
+            self.give_up("lost", job.lost[0], activity)
 
-    def _someone_gave_up(self) -> bool:
-        return any(note.kind != "exit" for note in self._read_notes().values())
+    # Ending.
 
-    def _read_notes(self) -> dict[int, Note]:
-        rows = self._notes.numpy()
-        return {peer: Note.decode(rows[peer].tobytes()) for peer in rows[:, -1].copy().nonzero()[0].tolist()}
+    def check(self) -> None:
+        """After a failure, every use raises it again."""
+        if self._pid != os.getpid():
+            raise RuntimeError("this optimizer's connections belong to the process that this one was forked from")
+        if self._failure:
+            self.sever()
+            raise PeerError(str(self._failure), self._failure.peer, self._failure.step)
 
-    def _announce(self, note: Note, seconds: float) -> None:
-        """Send ``note`` to everyone, and wait at most ``seconds`` for all of theirs."""
-        data = torch.frombuffer(bytearray(note.encode()), dtype=torch.uint8)
-        sent = [self.send(data, peer, make_tag(Channel.NOTES, "")) for peer in self._others]
-        self._mail += sent
-        reachable = {pending.peer for pending in sent if pending.work is not None}
-        deadline = time.monotonic() + seconds
-        while reachable - self._read_notes().keys() and time.monotonic() < deadline:
-            time.sleep(0.005)
+    @property
+    def failed(self) -> bool:
+        return self._failure is not None
 
-    def _give_up(self, kind: str, peer: int, activity: str) -> NoReturn:
-        note = Note(kind, peer, self.step, activity)
-        self._announce(note, _GRACE[kind])
-        self._failure = diagnose(self.rank, self._read_notes() | {self.rank: note}, self.names, self.timeout)
-        self._sever()
+    def give_up(self, kind: str, peer: int, activity: str) -> NoReturn:
+        """Tell the others why, work out from their notes who is at fault, and raise."""
+        self._announce(Note(kind, peer, self.step, activity), self.names, _GRACE[kind])
+        self._failure = self._failure or diagnose(self.name, dict(self.notes), self.timeout)
+        self.sever()
         raise PeerError(str(self._failure), self._failure.peer, self._failure.step)
 
-    def _sever(self) -> None:
-        """Close every connection, which wakes the waiters. gloo does that only when a wait times out."""
-        self.open = False
-        for peer in self._others:
-            if work := self._probe(peer).work:
-                with contextlib.suppress(RuntimeError):
-                    work.wait(timedelta(milliseconds=1))
-        for waiter in self._waiters:
+    def fail(self, error: PeerError) -> None:
+        """Leave the job from any thread. The training thread raises ``error`` when it next looks."""
+        self._failure = self._failure or error
+        start_thread(self.sever)
+
+    def close(self) -> None:
+        """Deliver what is owed, say goodbye and stop the threads."""
+        if self._pid != os.getpid():
+            return
+        with self._closing:
+            if self.open:
+                error = exit_error()
+                try:
+                    for job, seconds in ((self._owed, self.timeout), (self._latest.get("background"), _LINGER)):
+                        deadline = time.monotonic() + seconds
+                        while job and not error and not job.done.wait(_POLL) and time.monotonic() < deadline:
+                            self._blocker(job)
+                            self.active_at = time.monotonic()
+                    detail = f"{type(error).__name__}: {error}".rstrip(": ")[:300] if error else ""
+                    self._announce(Note("exit", -1, self.step, "", detail), self.peers, 0.1 if error else _LINGER)
+                finally:
+                    self.sever()
+        self._at_exit.cancel()
+
+    def close_later(self) -> None:
+        """``close`` waits for peers, which the garbage collector must not."""
+        if self._pid == os.getpid():
+            start_thread(self.close)
+
+    def _announce(self, note: Note, awaited: Iterable[int], seconds: float) -> None:
+        """Send ``note`` to the peers, and wait at most ``seconds`` for those ``awaited`` to answer or hang up."""
+        self.notes[self.name] = note
+        self.tell_all()
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            gone = {name for name, peer in self.peers.items() if peer.closed_at}
+            if not {*awaited} - gone - {*self.notes} and all(peer.told for peer in self.peers.values()):
+                return
+            time.sleep(0.002)
+
+    def sever(self) -> None:
+        """Close every connection and wait briefly for the threads, which must not outlive the interpreter."""
+        was_open, self.open = self.open, False
+        for peer in self.peers.values():
+            peer.pair.close()
+        for waiter in list(self._waiters.values()):
             waiter.stop()
-            waiter.thread.join(1)
-        self._mail.clear()
-        self._gloo = None
+        for callback in self.on_close if was_open else ():
+            callback()
+        deadline = time.monotonic() + was_open
+        threads = [waiter.thread for waiter in list(self._waiters.values())]
+        for thread in [*threads, *(thread for peer in self.peers.values() for thread in peer.threads)]:
+            thread.join(max(0, deadline - time.monotonic()))
+
+
+_EXISTING: "weakref.WeakSet[Links]" = weakref.WeakSet()
+
+
+def _keep_for_ever() -> None:
+    """A forked child shares the parent's sockets but lacks gloo's threads, so it must never run gloo's destructors."""
+    for links in list(_EXISTING):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(links))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_keep_for_ever)

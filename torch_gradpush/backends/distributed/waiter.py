@@ -3,12 +3,13 @@
 import contextlib
 import queue
 import threading
-from collections.abc import Generator
+import time
+from collections.abc import Callable, Generator
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-_FOREVER = timedelta(days=365)
-"""When a gloo wait times out, it closes every connection of the group."""
+FOREVER = timedelta(days=365)
+"""The timeout of our gloo waits: one that expires closes the connection."""
 
 
 class Pending(NamedTuple):
@@ -27,22 +28,39 @@ def each(messages: list[Pending]) -> Task:
         yield message
 
 
+def start_thread(function: Callable[..., object], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=function, args=arguments, name="torch_gradpush", daemon=True)
+    thread.start()
+    return thread
+
+
 class Job:
+    """A submitted task, and how it ended."""
+
     def __init__(self, task: Task, waiter: "Waiter") -> None:
         self.task, self.waiter = task, waiter
         self.done = threading.Event()
+        self.result: Any = None
         self.lost: list[int] = []
         self.error: Exception | None = None
+
+
+class Blocked(NamedTuple):
+    """What a waiter's thread is asleep on."""
+
+    job: Job
+    message: Pending
+    since: float
 
 
 class Waiter:
     """Runs tasks one after another on a thread."""
 
     def __init__(self) -> None:
-        self.blocked: tuple[Job, Pending] | None = None
+        self.blocked: Blocked | None = None
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._start(None)
+        self.thread = start_thread(self._serve, None)
 
     def submit(self, task: Task) -> Job:
         job = Job(task, self)
@@ -53,21 +71,18 @@ class Waiter:
         """End the thread after the tasks already submitted."""
         self._jobs.put(None)
 
-    def abandon(self, blocked: tuple[Job, Pending]) -> None:
+    def abandon(self, blocked: Blocked) -> None:
         """Count that message as lost and carry on in a new thread.
 
         If a connection breaks while a message is half transferred, gloo never wakes the thread that waits for it. That
         thread stays asleep, and being a daemon it does not hold up the exit.
         """
         if self._claim(blocked):
-            blocked[0].lost.append(blocked[1].peer)
-            self._start(blocked[0])
+            blocked.job.lost.append(blocked.message.peer)
+            self.thread = start_thread(self._serve, blocked.job)
 
-    def _start(self, interrupted: Job | None) -> None:
-        self.thread = threading.Thread(target=self._serve, args=[interrupted], name="torch_gradpush", daemon=True)
-        self.thread.start()
-
-    def _claim(self, blocked: tuple[Job, Pending]) -> bool:
+    def _claim(self, blocked: Blocked) -> bool:
+        """Only one of the waiting thread and ``abandon`` may go on with the job."""
         with self._lock:
             if self.blocked is not blocked:
                 return False
@@ -84,16 +99,16 @@ class Waiter:
         try:
             while True:
                 pending = job.task.send(arrived)
-                self.blocked = blocked = job, pending
+                self.blocked = blocked = Blocked(job, pending, time.monotonic())
                 arrived = False
                 with contextlib.suppress(RuntimeError):
-                    arrived = pending.work is not None and pending.work.wait(_FOREVER)
+                    arrived = pending.work is not None and pending.work.wait(FOREVER)
                 if not self._claim(blocked):
                     return False
                 if not arrived:
                     job.lost.append(pending.peer)
-        except StopIteration:
-            pass
+        except StopIteration as end:
+            job.result = end.value
         except Exception as error:
             job.error = error
         job.done.set()

@@ -1,0 +1,190 @@
+"""The backend whose nodes are processes."""
+
+import itertools
+import os
+import time
+import warnings
+import weakref
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ...errors import listing
+from ...topology import Topology
+from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
+from .. import Backend, Combine, Link, Reductions, Route, Share
+from ..buffers import Message
+from ..simulated import SimulatedBackend
+from . import transfers
+from .collectives import Team, partners
+from .links import Links
+from .membership import Change, Membership
+from .ordered import OrderedTransfers, uses_nccl
+from .pair import check_descriptors
+from .waiter import Task
+
+
+def world_size() -> int:
+    """0 before ``init_process_group``."""
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 0
+
+
+def open_group(group: dist.ProcessGroup | None, timeout: float, step: int) -> Backend:
+    """Collective: the backend for ``group``, for the default group, or for a process that is truly alone."""
+    if not world_size():
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+            raise RuntimeError(
+                f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank would train "
+                "alone. Call torch.distributed.init_process_group() before the first step"
+            )
+        return SimulatedBackend(1)
+    group = group or dist.distributed_c10d._get_default_group()
+    if group.size() == 1:
+        return SimulatedBackend(1, name=dist.get_rank())
+    if dist.get_backend(group) == "mpi":
+        raise ValueError(
+            "an MPI process group has no store through which the ranks could connect. Use "
+            'init_process_group("gloo") or "nccl", which mpirun can launch too, or backend=Elastic(url)'
+        )
+    links = Links(dist.get_rank(), dist.get_process_group_ranks(group), timeout, step)
+    store = dist.PrefixStore("torch_gradpush", dist.distributed_c10d._get_process_group_store(group))
+    backend = DistributedBackend(links, store, group)
+    backend.connect(partners(links.names, links.name))
+    return backend
+
+
+class DistributedBackend(Backend):
+    """It starts with the connections that collectives need, and ``prepare`` adds those of the topology."""
+
+    def __init__(self, links: Links, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
+        self._links, self._store, self._group = links, store, group
+        self._membership: Membership | None = None
+        self._ordered: dict[torch.device, OrderedTransfers | None] = {}
+        self.name, self.names = links.name, links.names
+        self._draw_graph_on(links.names, epoch=0)
+        weakref.finalize(self, links.close_later).atexit = False
+
+    def _draw_graph_on(self, members: list[int], epoch: int) -> None:
+        """Messages are numbered afresh in each epoch, so that a newcomer counts as the others do."""
+        self._members = self._living = members
+        self.rank, self.size, self._epoch = members.index(self.name), len(members), epoch
+        self._pushes, self._attempts = itertools.count(), itertools.count(1)
+        self._serials: Counter[str] = Counter()
+
+    def connect(self, names: set[int]) -> None:
+        if missing := self._links.connect(self._store, sorted(names), self._links.timeout):
+            self._links.give_up("absent", missing[0], "the start-up")
+
+    def prepare(self, topology: Topology, tolerate_losses: bool) -> None:
+        if self._membership:
+            return
+        size = len(self.names)
+        if tolerate_losses:
+            check_descriptors(size - 1, f"going on without lost peers among {size} ranks")
+            self.connect({*self.names})
+            self.total(torch.zeros(1, device="cpu"), "the start-up")  # nobody listens for heartbeats before all beat
+            self._membership = Membership(self._links, self.names)
+        else:
+            check_descriptors(most_neighbours(topology, size), f"{topology!r} on {size} ranks")
+            self.connect({self.names[position] for position in all_neighbours(topology, size, self.rank)})
+
+    @property
+    def failed(self) -> bool:
+        return self._links.failed
+
+    @property
+    def regrouping(self) -> bool:
+        return self._membership is not None and self._membership.regrouping
+
+    def begin_step(self) -> bool:
+        self._links.check()
+        if change := self._membership and self._membership.next_graph():
+            self._regroup(change)
+        return bool(change)
+
+    def _regroup(self, change: Change) -> None:
+        if gone := [name for name in self._members if name not in change.members]:
+            warnings.warn(
+                f"rank {listing(gone)} is gone: from step {change.step}, training goes on with "
+                f"{len(change.members)} ranks",
+                stacklevel=2,
+            )
+        self._draw_graph_on(change.members, change.epoch)
+
+    def set_step(self, step: int) -> None:
+        self._links.set_step(step)
+
+    # Shares.
+
+    def route(self, topology: Topology, index: int) -> Route:
+        size = len(self.names)
+        present = range(size) if self.size == size else [self.names.index(name) for name in self._members]
+        dst, src = neighbours_among(topology, index, present, size, present[self.rank])
+        # Nearest first, so that the ranks do not all turn to the same sender at once.
+        src.sort(key=lambda peer: (present[self.rank] - peer) % size)
+        degree = torch.full((1, 1), len(dst), dtype=torch.float64, device="cpu")
+        return Route(degree, [self.names[peer] for peer in src], [self.names[peer] for peer in dst])
+
+    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+        device = message.pool.device
+        if device not in self._ordered:
+            nccl = self._group is not None and uses_nccl(self._group, device)
+            self._ordered[device] = OrderedTransfers(self._links, self._group, device) if nccl else None
+        if ordered := self._ordered[device]:
+            return self._waiting_for(ordered.push(route, message, minimum))
+        return self._waiting_for(transfers.push(self._links, route, message, minimum, self._epoch, next(self._pushes)))
+
+    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+        return [(self.name, peer) for peer in route.dst], [(peer, self.name) for peer in route.src]
+
+    def exchange(
+        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
+    ) -> Callable[[], dict[Link, torch.Tensor]]:
+        return self._waiting_for(transfers.exchange(self._links, outgoing, incoming, self._epoch, next(self._pushes)))
+
+    def _waiting_for(self, task: Task) -> Callable[[], Any]:
+        job = self._links.submit(task)
+
+        def wait() -> Any:
+            if not job.done.is_set() or job.lost or job.error:
+                start = time.perf_counter()
+                self._links.wait(job, "step()")
+                self.wait_seconds += time.perf_counter() - start
+            return job.result
+
+        return wait
+
+    # Collectives.
+
+    def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
+        return self._collective(lambda team: team.reduce(tensor, combine), activity)
+
+    def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
+        return self._collective(lambda team: team.broadcast(tensor), activity)
+
+    def _collective(self, task: Callable[[Team], Task], activity: str) -> torch.Tensor:
+        """If ranks are lost on the way and that is tolerated, the rest repeat it."""
+        while True:
+            # Each activity counts by itself, so a save from a signal handler matches up even inside another call.
+            self._serials[activity] += 1
+            team = Team(self._links, self._living, f"{self._epoch} {activity}", self._serials[activity])
+            result = self._links.run(task(team), activity).result
+            attempt = [self._epoch, next(self._attempts)]
+            if not (rest := self._membership and self._membership.conclude(attempt, self._living, activity)):
+                return result
+            self._living = rest
+
+    def reserve(self, label: str) -> Callable[[Reductions], None]:
+        team, links = Team(self._links, self._members, label, self._links.step), self._links
+
+        def run(reductions: Reductions) -> None:
+            if not links.failed:
+                links.submit(team.follow(reductions), "background")
+
+        return run
+
+    def drain(self, activity: str) -> None:
+        self._links.drain(activity)

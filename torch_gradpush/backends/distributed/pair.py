@@ -1,0 +1,127 @@
+"""A private gloo connection between two ranks.
+
+Each pair of ranks gets a gloo group of its own. So a rank holds sockets to its neighbours only, our tags and timeouts
+never touch the user's collectives, and one connection can be closed without the others.
+"""
+
+import contextlib
+import json
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+_UNANSWERED_TAG = 2**31 - 1
+
+
+class Network:
+    """What all of a rank's pairs share: gloo's listening sockets and its socket threads."""
+
+    def __init__(self) -> None:
+        with _polite_threads():
+            # A group of one picks the interfaces exactly as the user's own group did.
+            alone: Any = dist.ProcessGroupGloo(dist.HashStore(), 0, 1, timedelta(seconds=60))
+        self.devices = alone.options._devices
+
+
+class Pair:
+    """Blocks until ``peer`` does the same. Raises RuntimeError if that has not happened when ``give_up()`` holds."""
+
+    def __init__(
+        self, network: Network, store: dist.Store, name: int, peer: int, timeout: float, give_up: Callable[[], bool]
+    ) -> None:
+        if os.environ.get("GLOO_ENABLE_RANK_AS_SEQUENCE_NUMBER", "0") != "0":
+            network = Network()  # gloo then numbers connections by rank, so two pairs cannot share a listener
+        options: Any = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
+        options._devices = [network.devices[(name + peer) % len(network.devices)]]
+        options._threads = 0  # they serve only collectives
+        options._timeout = timedelta(seconds=timeout)
+        self._other = int(peer > name)
+        self._handshake = _Handshake(store, name, peer, give_up)  # gloo does not keep the Python object alive
+        self._gloo: Any = dist.ProcessGroupGloo(self._handshake, 1 - self._other, 2, options)
+
+    def post(self, verb: str, tensor: torch.Tensor, tag: int) -> Any:
+        """The Work of a ``send`` or ``recv``, or None if the connection is broken."""
+        with contextlib.suppress(RuntimeError):
+            return getattr(self._gloo, verb)([tensor], self._other, tag)
+        return None
+
+    def close(self) -> None:
+        """Close the socket, which wakes the waiters at both ends. gloo does that only when a wait times out."""
+        if work := self.post("recv", torch.zeros(1, device="cpu"), _UNANSWERED_TAG):
+            with contextlib.suppress(RuntimeError):
+                work.wait(timedelta(milliseconds=1))
+
+
+class _Handshake(dist.Store):
+    """The store through which gloo swaps the two addresses.
+
+    The real store may hold addresses from another optimizer or from before a restart. So each end publishes a fresh
+    token, and believes only a record that quotes it. It polls, because a blocking read would hold up the other pairs.
+    """
+
+    def __init__(self, store: dist.Store, name: int, peer: int, give_up: Callable[[], bool]) -> None:
+        super().__init__()
+        self._store, self._mine, self._theirs = store, f"pair/{name}/{peer}", f"pair/{peer}/{name}"
+        self._give_up = give_up
+        self._record: dict[str, Any] = {"token": uuid.uuid4().hex, "quote": None, "values": {}}
+        self._known: dict[str, str] = {}
+
+    def set(self, key: str, value: Any) -> None:
+        self._known[key] = self._record["values"][key] = bytes(value).hex()
+        self._store.set(self._mine, json.dumps(self._record))
+
+    def get(self, key: str) -> bytes:
+        self.wait([key])
+        return bytes.fromhex(self._known[key])
+
+    def wait(self, keys: list[str], timeout: object = None) -> None:
+        started = time.monotonic()
+        while not self._read(keys):
+            if self._give_up():
+                raise RuntimeError("the peer did not come")
+            time.sleep(min(1.0, 0.001 + (time.monotonic() - started) / 8))  # ever more rarely, to spare the store
+
+    def _read(self, keys: list[str]) -> bool:
+        if not self._known.keys() >= {*keys} and self._store.check([self._theirs]):
+            theirs = json.loads(self._store.get(self._theirs))
+            if theirs["token"] != self._record["quote"]:
+                self._record["quote"] = theirs["token"]
+                self._store.set(self._mine, json.dumps(self._record))
+            if theirs["quote"] == self._record["token"]:
+                self._known.update(theirs["values"])
+        return self._known.keys() >= {*keys}
+
+
+def check_descriptors(needed: int, why: str) -> None:
+    """Refuse at once what would otherwise fail halfway through connecting."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit
+        return
+    limit, spare = resource.getrlimit(resource.RLIMIT_NOFILE)[0], 64
+    if limit != resource.RLIM_INFINITY and needed + spare > limit:
+        raise ValueError(
+            f"{why} takes up to {needed} sockets a rank, and this process may open only {limit} files in all. Raise "
+            f'that with `ulimit -n {2 * needed + spare}`, or use the exponential topology and on_peer_failure="raise"'
+        )
+
+
+@contextlib.contextmanager
+def _polite_threads() -> Iterator[None]:
+    """Threads started in the block do not preempt others when they wake (Linux's SCHED_BATCH).
+
+    gloo's socket thread spins while another thread holds a connection's lock. On busy cores it would often preempt
+    that very thread, and then spin for a whole time slice.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield

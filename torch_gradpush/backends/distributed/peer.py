@@ -1,0 +1,77 @@
+"""One connected peer, and the two threads that swap statuses with it whatever the training thread is doing."""
+
+import contextlib
+import json
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .pair import Pair
+from .waiter import FOREVER, start_thread
+
+Status = dict[str, Any]
+"""What a rank tells its peers about itself. Only the newest counts, so one may be skipped."""
+
+_FRAME = 512
+"""gloo needs a message's size in advance, so a status goes in frames of this size. Padding marks the last one."""
+_TAG = 2**31 - 2
+
+
+class Peer:
+    """``describe`` gives the status to send, and ``on_news`` is called when one arrives or the connection ends."""
+
+    def __init__(
+        self, name: int, pair: Pair, describe: Callable[["Peer"], Status], on_news: Callable[["Peer"], None]
+    ) -> None:
+        self.name, self.pair = name, pair
+        self.status: Status = {}
+        self.heard_at = time.monotonic()
+        self.closed_at: float | None = None
+        self._describe, self._on_news = describe, on_news
+        self._wake = threading.Event()
+        self._wanted = self._sent = 0
+        self.threads: list[threading.Thread] = []
+
+    def start(self) -> None:
+        self.threads = [start_thread(self._read), start_thread(self._write)]
+
+    def tell(self) -> None:
+        """Send the present status soon."""
+        self._wanted += 1
+        self._wake.set()
+
+    @property
+    def told(self) -> bool:
+        """Whether the status has left since the last ``tell``, or never can."""
+        return self._sent == self._wanted or self.closed_at is not None
+
+    def _transfer(self, verb: str, frame: torch.Tensor) -> bool:
+        work = self.pair.post(verb, frame, _TAG)
+        with contextlib.suppress(RuntimeError):
+            return work is not None and work.wait(FOREVER)
+        return False
+
+    def _read(self) -> None:
+        frame, text = torch.zeros(_FRAME, dtype=torch.uint8, device="cpu"), b""
+        while self._transfer("recv", frame):
+            text += frame.numpy().tobytes()
+            if text.endswith(b"\n"):
+                self.status, self.heard_at, text = json.loads(text), time.monotonic(), b""
+                self._on_news(self)
+        self.closed_at = time.monotonic()
+        self._wake.set()
+        self._on_news(self)
+
+    def _write(self) -> None:
+        while self._wake.wait() and self.closed_at is None:
+            self._wake.clear()
+            if self.closed_at is not None:  # its wake-up call was just cleared
+                return
+            version, text = self._wanted, json.dumps(self._describe(self), separators=(",", ":")).encode()
+            data = torch.frombuffer(bytearray(text + b"\n" * (_FRAME - len(text) % _FRAME)), dtype=torch.uint8)
+            if not all(self._transfer("send", frame) for frame in data.split(_FRAME)):
+                return
+            self._sent = version
