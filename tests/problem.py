@@ -77,14 +77,19 @@ def gradients(z, step):
 
 
 def simulate(n, steps, build=GradientPush, **options):
-    z = flat(make_model()).repeat(n, 1)
-    optimizer = build([z], backend=Simulated(n), **options)
+    params = [torch.stack([param.detach()] * n) for param in make_model().parameters()]
+    optimizer = build(params, backend=Simulated(n), **options)
+
+    def rows():
+        return torch.cat([param.flatten(1) for param in params], dim=1)
+
     for step in range(steps):
-        z.grad = gradients(z, step)
+        for param, gradient in zip(params, gradients(rows(), step).split([12, 4, 8, 2], dim=1)):
+            param.grad = gradient.reshape(param.shape)
         optimizer.step()
     with optimizer.averaged():
-        z_hat = z.clone()
-    return z.detach(), optimizer.push_sum_weight(z), z_hat
+        z_hat = rows()
+    return rows(), optimizer.push_sum_weight(params[0]), z_hat
 
 
 def matrix(topology, index, n):

@@ -41,7 +41,7 @@ def push_sum_average(
         raise FloatingPointError("the tensor is not finite, so it has no mean. It was not sent")
     push_sum = bundle.push_sum
     for index in range(rounds):
-        push_sum.send(links, links.route(options.topology, index), due=index)
+        push_sum.send(links, links.route(options.topology, index), index, due=index)
         push_sum.wait(index)
         push_sum.release()
         push_sum.mix(index)
@@ -66,7 +66,7 @@ def min_consensus(
     >>> min_consensus(torch.tensor([3.0, 1.0, 2.0]), topology="ring", backend=Simulated(nodes=3))
     tensor([1., 1., 1.])
     """
-    given = tensor if isinstance(tensor, torch.Tensor) else torch.tensor(tensor, dtype=torch.float64)
+    given = tensor if isinstance(tensor, torch.Tensor) else torch.tensor(tensor, dtype=torch.float64, device="cpu")
     if given.is_complex() or given.isnan().any():
         raise ValueError("complex numbers and NaN have no minimum: pass real numbers")
     options = Options.checked(topology, timeout, process_group=process_group, backend=backend)
@@ -86,7 +86,7 @@ def min_consensus(
 
 
 def _float_copy(tensor: torch.Tensor) -> torch.Tensor:
-    tensor = torch.as_tensor(tensor).detach()
+    tensor = (tensor if torch.is_tensor(tensor) else torch.as_tensor(tensor, device="cpu")).detach()
     return tensor.clone() if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
 
 

@@ -40,6 +40,10 @@ class GradientPushState:
         self._forget()
         node.before_step.append(self._before_step)
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy of a DDP module has no hook registered, so its record of this state becomes None."""
+        return type(None), ()
+
     def _forget(self) -> None:
         self._ready: set[int] = set()  # parameters whose gradients are finished
         self._waiting: list[Bundle] | None = None  # bundles still to push in this step, in order
@@ -62,6 +66,8 @@ class GradientPushState:
             usable &= all(bundle.device.type == "cpu" for bundle in node.rule.bundles)
             usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.rule.bundles)
             self._waiting = node.rule.pushing() if usable else []
+            if usable and self._trusted:
+                node.writes.notice(node.rule.steps)
         params = bucket.parameters()
         self._repeated |= any(id(param) in self._ready for param in params)
         self._ready.update(id(param) for param in params if param.grad is not None)

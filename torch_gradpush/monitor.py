@@ -1,22 +1,26 @@
 """Consensus and traffic in TensorBoard."""
 
+import multiprocessing.util
 import os
 import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .backends import group_directory
-from .errors import check_count
-from .job import consensus
+from .errors import PeerError, check_count, exit_error
+from .job.gauge import SKETCH, Measurement, Reading
 from .optimizer import GradientPush, node_of
 
-_ACTIVITY = "ConsensusMonitor"
+_SUFFIX = ".gradpush"
+"""Marks the event files that a monitor wrote."""
 
 
 class ConsensusMonitor:
     """Logs the first step and every ``every``-th, as one run for the job. It never changes the training result.
 
-    Logging is a collective, so build the monitor on every rank.
+    Build it on every rank. It measures in the background, so a point appears a few steps late, or at ``close()``.
 
     Args:
         optimizer: the optimizer to watch. The monitor attaches itself; ``close()`` or a ``with`` block detaches it.
@@ -24,7 +28,7 @@ class ConsensusMonitor:
             enough; the others may pass None.
         every: steps between measurements.
         max_coordinates: the exact gap costs an all-reduce of the model. For a model with more numbers than this, the
-            gap is estimated from a random sample of that size, and its two tags end in ``_estimate``. None is always
+            gap is estimated from a small sketch of all of them, and its two tags end in ``_estimate``. None is always
             exact, and so is a simulation.
     """
 
@@ -36,7 +40,9 @@ class ConsensusMonitor:
         self._most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
         self._directory, self._writer = None, None
         if isinstance(writer_or_log_dir, str | os.PathLike):
-            self._directory = Path(writer_or_log_dir)
+            from torch.utils.tensorboard import SummaryWriter  # slow to import, and not always needed
+
+            self._directory, self._make_writer = Path(writer_or_log_dir), SummaryWriter
             if self._directory.is_file():
                 raise ValueError(f"{self._directory} is a file: pass a directory for the event files")
         elif writer_or_log_dir is None or hasattr(writer_or_log_dir, "add_scalar"):
@@ -44,70 +50,115 @@ class ConsensusMonitor:
         else:
             raise TypeError(f"pass a directory, a SummaryWriter or None, not {type(writer_or_log_dir).__name__}")
         self._warned = False
+        self._error: Exception | None = None
+        self._waiting: list[Measurement] = []
+        self._at_exit: multiprocessing.util.Finalize | None = None
         self._node.after_step.append(self._after_step)
 
     def close(self) -> None:
-        """Stop logging. Call it on every rank, after the same step."""
-        if self._after_step in self._node.after_step:
-            self._node.after_step.remove(self._after_step)
-            if self._directory and self._writer:
-                self._writer.close()
+        """Log what is still being measured, and stop. Call it on every rank, after the same step."""
+        self._stop(finish=True)
 
     def __enter__(self) -> "ConsensusMonitor":
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, *exception: object) -> None:
+        self._stop(finish=kind is None)  # after an exception, the peers may never answer
+
+    def _stop(self, finish: bool) -> None:
+        if self._after_step not in self._node.after_step:
+            return
+        self._node.after_step.remove(self._after_step)
+        try:
+            if finish and self._node.rule.steps and not self._node.backend.failed:
+                for measurement in self._waiting:
+                    measurement.hurry()
+                self._node.backend.drain("ConsensusMonitor")
+                self._raise_writer_s_error()
+        finally:
+            self._waiting.clear()
+            self._watch_for_exit()
+            if self._directory and self._writer:
+                self._writer.close()
 
     def _after_step(self) -> None:
-        node = self._node
-        if node.rule.steps != 1 and node.rule.steps % self._every:
-            return
-        scalars, writers = self._measure()
-        if not writers and not self._warned:
+        node, step = self._node, self._node.rule.steps
+        if step == 1 or step % self._every == 0:
+            width = sum(bundle.width for bundle in node.rule.bundles)
+            large = self._most is not None and width > self._most and len(node.backend.names) > 1
+            sketch = min(self._most, SKETCH) if self._most and large else None
+            report = partial(self._log, step, node.rule.stepsize(node.groups[0], step), "_estimate" if large else "")
+            self._waiting.append(Measurement(node, sketch, bool(self._directory or self._writer), report))
+        self._waiting = [measurement for measurement in self._waiting if measurement.waiting]
+        self._watch_for_exit()
+        self._raise_writer_s_error()
+
+    def _watch_for_exit(self) -> None:
+        """A monitor that is never closed must still finish its last measurement, before the connections go."""
+        if self._waiting and not self._at_exit:
+            self._at_exit = multiprocessing.util.Finalize(None, self._stop_at_exit, exitpriority=1)
+        elif self._at_exit and not self._waiting:
+            self._at_exit.cancel()
+            self._at_exit = None
+
+    def _stop_at_exit(self) -> None:
+        with suppress(PeerError):
+            self._stop(finish=exit_error() is None)
+
+    def _raise_writer_s_error(self) -> None:
+        error, self._error = self._error, None
+        if error:
+            raise error
+
+    def _log(self, step: int, stepsize: float, label: str, reading: Reading) -> None:
+        if reading.writer is None and not self._warned:
             self._warned = True
             warnings.warn("ConsensusMonitor logs nothing: no living rank was given a writer or directory", stacklevel=2)
-        if writers and writers[0] == node.backend.name:
-            writer = self._open()
-            for tag, value in scalars.items():
-                writer.add_scalar(tag, value, node.rule.steps)
-            writer.flush()
-
-    def _measure(self) -> tuple[dict[str, float], list[int]]:
-        """Collective: the scalars, and the ranks that could write them."""
-        node, backend = self._node, self._node.backend
-        waited = backend.wait_seconds
-        width = sum(bundle.width for bundle in node.rule.bundles)
-        sampled = self._most is not None and width > self._most and len(backend.names) > 1
-        fraction = self._most / width if self._most and sampled else 1.0
-        gap = consensus.gap(backend, node.rule.bundles, _ACTIVITY, fraction, seed=node.rule.steps)
-        backend.wait_seconds = waited  # training did not wait for this
-        weights = [bundle.push_sum.weight for bundle in node.rule.bundles]
-        mine = {
-            "writes": self._directory is not None or self._writer is not None,
-            "min": min(float(weight.min()) for weight in weights),
-            "max": max(float(weight.max()) for weight in weights),
-            "bytes": node.rule.bytes_sent,
-            "wait": waited,
-        }
-        ranks = backend.gather(mine, _ACTIVITY)
-        label = "_estimate" if sampled else ""
+        if reading.writer != self._node.backend.name:
+            return
         scalars = {
-            f"consensus/gap{label}": gap.distance,
-            f"consensus/relative_gap{label}": gap.distance / gap.norm if gap.norm else 0.0,
-            "push_sum/min_weight": min(rank["min"] for rank in ranks.values()),
-            "push_sum/max_weight": max(rank["max"] for rank in ranks.values()),
-            "optimizer/stepsize": node.rule.stepsize(node.groups[0], node.rule.steps),
-            "comm/bytes_sent": sum(rank["bytes"] for rank in ranks.values()),
-            "comm/wait_seconds": max(rank["wait"] for rank in ranks.values()),
+            f"consensus/gap{label}": reading.gap,
+            f"consensus/relative_gap{label}": reading.gap / reading.norm if reading.norm else 0.0,
+            "push_sum/min_weight": reading.min_weight,
+            "push_sum/max_weight": reading.max_weight,
+            "optimizer/stepsize": stepsize,
+            "comm/bytes_sent": reading.bytes_sent,
+            "comm/wait_seconds": reading.wait_seconds,
         }
-        return scalars, [name for name, rank in ranks.items() if rank["writes"]]
+        if self._node.options.tolerates_deaths:
+            scalars["comm/ranks"] = reading.ranks
+        try:
+            writer = self._open(step)
+            for tag, value in scalars.items():
+                writer.add_scalar(tag, value, step)
+            writer.flush()
+        except Exception as error:  # this may be a background thread, where nobody would see it
+            self._error = error
 
-    def _open(self) -> Any:
+    def _open(self, step: int) -> Any:
         if self._writer is None and self._directory:
-            from torch.utils.tensorboard import SummaryWriter  # slow to import, and only one rank needs it
-
             directory = group_directory(self._directory, self._node.backend.names)
-            # purge_step hides what an interrupted run logged after the checkpoint that this one resumed from.
-            self._writer = SummaryWriter(str(directory), purge_step=self._node.rule.steps)
+            for path in directory.glob(f"*tfevents*{_SUFFIX}"):
+                _retract(path, step)
+            self._writer = self._make_writer(str(directory), filename_suffix=_SUFFIX)
         return self._writer
+
+
+def _retract(path: Path, step: int) -> None:
+    """Take out of an earlier monitor's file its points from ``step`` on, so that a resumed run draws one curve.
+
+    TensorBoard's own ``purge_step`` would hide the user's scalars too. The whole file stays, under a name that it
+    skips.
+    """
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    events = list(LegacyEventFileLoader(str(path)).Load())
+    if any(event.step >= step for event in events):
+        if not (whole := path.with_name(path.name.replace("tfevents", "superseded"))).exists():
+            path.rename(whole)
+        with path.open("wb") as file:
+            records = RecordWriter(file)
+            for event in events:
+                if event.step < step:
+                    records.write(event.SerializeToString())

@@ -1,6 +1,6 @@
 """The ``torch.optim`` contract."""
 
-import weakref
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,12 +12,14 @@ import torch.distributed as dist
 from torch.optim.optimizer import ParamsT
 
 from .backends.simulated import Simulated
-from .job import consensus, ddp, refusals
+from .job import bases, consensus, surroundings
 from .job import state_dict as stored
 from .job.join import Activity
 from .job.node import Node
 from .options import DEFAULT_TIMEOUT, Options
 from .topology import Topology
+
+_SET_BY_SCALER = ("found_inf", "grad_scale")
 
 
 class GradientPush(torch.optim.Optimizer):
@@ -50,6 +52,7 @@ class GradientPush(torch.optim.Optimizer):
         delay: mix shares this many steps after they were sent, so that they travel during compute.
         period: push only on every ``period``-th step.
         wire_dtype: send ``torch.bfloat16`` or ``torch.float16``. The sender keeps the rounding error.
+        wire_bits: send 2, 4 or 8 bits a number. Below 8, they code the change since the link's last message.
         tracking: descend along a gossiped estimate of the mean gradient (Push-DIGing), at twice the bytes.
         on_peer_failure: ``"raise"``, or ``"continue"`` among the survivors when ranks die.
     """
@@ -74,6 +77,7 @@ class GradientPush(torch.optim.Optimizer):
         delay: int = 0,
         period: int = 1,
         wire_dtype: torch.dtype | None = None,
+        wire_bits: int | None = None,
         tracking: bool = False,
         on_peer_failure: str = "raise",
     ) -> None:
@@ -87,6 +91,7 @@ class GradientPush(torch.optim.Optimizer):
             average=average,
             delay=delay,
             wire_dtype=wire_dtype,
+            wire_bits=wire_bits,
             tracking=tracking,
             on_peer_failure=on_peer_failure,
         )
@@ -110,7 +115,7 @@ class GradientPush(torch.optim.Optimizer):
         The options are the constructor's, from ``topology`` on. The two optimizers share their ``param_groups``, so a
         scheduler may be built on either.
         """
-        refusals.check_base(base)
+        bases.check_base(base)
         for name in options.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
             raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
         if options.get("tracking"):
@@ -125,7 +130,6 @@ class GradientPush(torch.optim.Optimizer):
 
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
         self._node = Node(options, base, period)
-        self._ddp_modules: list[weakref.ref[Any]] | None = None
         self._joining = False
 
     @property
@@ -152,33 +156,49 @@ class GradientPush(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One descent and one round of gossip. Every rank must take the same number of steps, or use ``join()``."""
         node, loss = self._node, None
-        if closure:
-            self._start()
-            with torch.enable_grad():
-                loss = closure()
-        found_inf, scale = getattr(self, "found_inf", None), getattr(self, "grad_scale", None)
-        for listener in node.before_step:
-            listener(found_inf is not None)
-        if not closure:
-            self._start()
-        overflowed = bool(found_inf)
-        if scale is not None and not overflowed:
-            with torch.no_grad():
-                for gradient in (p.grad for group in node.groups for p in group["params"] if p.grad is not None):
-                    gradient.div_(scale.to(gradient.device).view(()))
-        node.step(descend=not overflowed)
+        found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
+        try:
+            if closure:
+                node.start()
+                with torch.enable_grad():
+                    loss = closure()
+            for listener in node.before_step:
+                listener(found_inf is not None)
+            if not closure:
+                node.start()
+            overflowed = bool(found_inf)
+            if scale is not None and not overflowed:
+                for gradient in (param.grad for param in node.params if param.grad is not None):
+                    gradient.detach().div_(scale.to(gradient.device).view(()))
+            node.step(descend=not overflowed)
+        except BaseException:
+            # GradScaler removes these only after a step that returns, and would multiply a leftover into the next.
+            for name in _SET_BY_SCALER:
+                vars(self).pop(name, None)
+            raise
         return loss
 
-    def _start(self) -> None:
-        node = self._node
-        if any((module := ref()) and module._join_config.enable for ref in self._ddp_modules or ()):
-            raise RuntimeError(ddp.DDP_JOIN)
-        node.start()
-        if self._ddp_modules is None:
-            if node.base:
-                refusals.warn_if_rounded(node.base, node.rule.bundles)
-            modules = ddp.inspect_ddp(node) if len(node.backend.names) > 1 else []
-            self._ddp_modules = [weakref.ref(module) for module in modules]
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        if self._node.base is None:
+            super().zero_grad(set_to_none)
+        elif set_to_none:
+            self._node.base.zero_grad()
+        else:
+            self._node.base.zero_grad(set_to_none=False)
+
+    def __getattr__(self, name: str) -> Any:
+        """A wrapper passes on its base's other methods and attributes."""
+        hidden = name.startswith("_") or name in (*_SET_BY_SCALER, "optimizer")  # frameworks unwrap by that last one
+        if hidden or self._node.base is None:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._node.base, name)
+
+    def connect(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None) -> int:
+        """Collective: start from the first rank's parameters and buffers, as DDP does. Returns the steps taken so far.
+
+        A resumed run keeps the state that each rank has loaded, and ``init_sync=False`` copies nothing.
+        """
+        return self._node.connect(model)
 
     def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
         """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
@@ -191,22 +211,16 @@ class GradientPush(torch.optim.Optimizer):
     def consensus_gap(self) -> float:
         """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
         node = self._node
-        node.connect("consensus_gap()")
-        return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()").distance
+        node.meet("consensus_gap()")
+        node.writes.settle(node.backend, node.rule.steps, "consensus_gap()")
+        return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()")
 
     def synchronize(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None) -> None:
         """Collective: give every rank ``z_bar`` and ``y = 1``, and the mean of ``model``'s buffers.
 
         In a simulation, pass the stacked buffers from ``stack_module_state`` as ``model``.
         """
-        buffers = list(model.values() if isinstance(model, Mapping) else model.buffers() if model is not None else ())
-        node = self._node
-        node.connect("synchronize()")
-        stacked = node.options.backend is not None
-        if stacked and any(buffer.shape[:1] != (node.options.nodes,) for buffer in buffers):
-            raise ValueError(f"in a simulation, pass buffers with a leading dimension of {node.options.nodes}")
-        node.cancel_early_pushes(node.rule.pushing(), "synchronize()")
-        consensus.synchronize(node.backend, node.rule.bundles, buffers, stacked)
+        self._node.synchronize(model)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -236,7 +250,7 @@ class GradientPush(torch.optim.Optimizer):
                 "different ideas of when to stop. Give every rank the same number of steps"
             )
         node = self._node
-        node.connect("join()")
+        node.meet("join()")
         if self._joining or len(node.backend.names) == 1:
             yield
             return
@@ -254,12 +268,18 @@ class GradientPush(torch.optim.Optimizer):
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""
-        raise RuntimeError(ddp.DDP_JOIN)
+        raise RuntimeError(surroundings.DDP_JOIN)
 
     def state_dict(self) -> dict[str, Any]:
         """This rank's state, with the shares on their way to it. Not a collective. Each rank's state differs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
+        if self._node.stepping:
+            warnings.warn(
+                "state_dict() was called in the middle of step(), so it and the parameters are half updated. In a "
+                "signal handler, only set a flag, and save between steps",
+                stacklevel=2,
+            )
         packed = stored.pack(self._node)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed

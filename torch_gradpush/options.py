@@ -14,9 +14,10 @@ from .backends.distributed.membership import check_platform
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
 from .errors import check_count, check_nonnegative
 from .topology.graphs import Topology, resolve
-from .topology.inspection import check_connected
+from .topology.inspection import check_connected, most_links
 
 DEFAULT_TIMEOUT = 300.0
+MOST_REFERENCES = 32
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Options:
     tracking: bool = False
     on_peer_failure: str = "raise"
     strong_convexity: float | None = None
+    wire_bits: int | None = None  # older pickles lack the newer fields, and so get these defaults
 
     @classmethod
     def checked(cls, topology: Topology | str, timeout: float | timedelta, **others: Any) -> "Options":
@@ -54,6 +56,20 @@ class Options:
     def tolerates_deaths(self) -> bool:
         return self.on_peer_failure == "continue"
 
+    @property
+    def keeps_references(self) -> bool:
+        return self.wire_bits in (2, 4)
+
+    def check_graph(self, size: int) -> None:
+        """Refuse a topology that cannot work on ``size`` nodes."""
+        check_connected(self.topology, size)
+        if self.keeps_references and most_links(self.topology, size, MOST_REFERENCES) > MOST_REFERENCES:
+            raise ValueError(
+                f"wire_bits={self.wire_bits} keeps a copy of the model for each link of a node, and {self.topology!r} "
+                f"on {size} nodes gives some node more than {MOST_REFERENCES} distinct links. Use wire_bits=8, which "
+                'keeps none, or a topology whose links repeat, such as "exponential"'
+            )
+
     def open_backend(self, step: int) -> Backend:
         if self.backend:
             return SimulatedBackend(self.backend.nodes)
@@ -71,6 +87,8 @@ class Options:
             check_nonnegative("strong_convexity", self.strong_convexity)
         if self.wire_dtype not in (None, torch.bfloat16, torch.float16):
             raise ValueError(f"wire_dtype must be None, torch.bfloat16 or torch.float16, got {self.wire_dtype!r}")
+        if self.wire_bits is not None and (type(self.wire_bits) is not int or self.wire_bits not in (2, 4, 8)):
+            raise ValueError(f"wire_bits must be None, 2, 4 or 8, got {self.wire_bits!r}. One bit diverges on rings")
         if self.on_peer_failure not in ("raise", "continue"):
             raise ValueError(f'on_peer_failure must be "raise" or "continue", got {self.on_peer_failure!r}')
 
@@ -97,4 +115,4 @@ class Options:
                 "use topology.Lossy"
             )
         check_graph_fits(self.topology, self.nodes)
-        check_connected(self.topology, self.nodes)
+        self.check_graph(self.nodes)

@@ -49,12 +49,13 @@ def digraphs(draw):
     st.sampled_from([None, torch.bfloat16, torch.float16]),
     st.booleans(),
     st.sampled_from([1, 9]),
+    st.sampled_from([None, None, 2, 4, 8]),
 )
-def test_only_the_descent_changes_the_sums(graph, delay, period, wire_dtype, tracking, width):
+def test_only_the_descent_changes_the_sums(graph, delay, period, wire_dtype, tracking, width, wire_bits):
     n, schedule = graph
     generator = torch.Generator().manual_seed(n)
     z = torch.randn(n, width, dtype=torch.float64, generator=generator)
-    options = {"delay": delay, "period": period, "wire_dtype": wire_dtype, "tracking": tracking}
+    options = {"delay": delay, "period": period, "wire_dtype": wire_dtype, "tracking": tracking, "wire_bits": wire_bits}
     optimizer = GradientPush([z], 0.01, topology=schedule, backend=Simulated(n), init_sync=False, **options)
     expected = z.sum(0)
     for step in range(1, 13):
@@ -78,6 +79,7 @@ def combinations(count):
         "delay": [0, 1, 3],
         "period": [1, 2],
         "wire_dtype": [None, torch.bfloat16, torch.float16],
+        "wire_bits": [None, None, 2, 8],
         "descent": ["plain", "tracking", "wrapped"],
         "on_peer_failure": ["raise", "continue"],
         "hook": [False, True],
@@ -97,8 +99,8 @@ def test_options_compose(part, tmp_path):
     for case, results in zip(cases, zip(*run(3, work, timeout=150))):
         outcomes, weights = zip(*results)
         assert float(sum(weights)) == pytest.approx(3, abs=1e-12), case
-        shared = {key: case[key] for key in ("topology", "delay", "period", "wire_dtype", "descent")}
-        assert_same(stack(outcomes), simulate(3, 11, make_optimizer, **shared))
+        shared = {key: case[key] for key in ("topology", "delay", "period", "wire_dtype", "wire_bits", "descent")}
+        assert_same(stack(outcomes), simulate(3, 11, make_optimizer, **shared), 1e-6 if case["wire_bits"] else 1e-10)
 
 
 def make_optimizer(params, descent, **options):

@@ -93,3 +93,9 @@ def test_a_step_uses_no_collective():
         assert dist.group.WORLD._get_sequence_number_for_group() == before > 0
 
     run(3, work)
+
+
+def test_the_profiler_sees_each_phase():
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        simulate(3, 2, lr=0.1, delay=1)
+    assert {f"gradpush.{phase}" for phase in ("descend", "push", "wait", "mix")} <= {e.name for e in profile.events()}

@@ -30,6 +30,15 @@ class Share(NamedTuple):
     weight: torch.Tensor
 
 
+class Parcel(NamedTuple):
+    """One link's share on a coded wire, as bytes."""
+
+    weight: float
+    data: torch.Tensor
+    coded: bool
+    """Otherwise the data is the values in full, which the receiver is not told in advance."""
+
+
 class Route(NamedTuple):
     """One round's graph as this process sees it. Only the backend that made it reads ``src`` and ``dst``."""
 
@@ -90,9 +99,12 @@ class Backend(ABC):
 
     @abstractmethod
     def exchange(
-        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
-    ) -> Callable[[], dict[Link, torch.Tensor]]:
-        """Like ``push``, but each link has its own bytes. ``incoming`` holds the sizes to expect."""
+        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Parcel]]:
+        """Like ``push``, with a parcel for each link.
+
+        ``size`` is that of a coded one. What cannot be delivered is lost.
+        """
 
     @abstractmethod
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:

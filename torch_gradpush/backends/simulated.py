@@ -9,7 +9,7 @@ import torch
 from ..errors import check_count, check_memory
 from ..topology.graphs import Topology, checked_edges
 from ..topology.inspection import edge_estimate
-from . import Backend, Combine, Link, Reductions, Route, Share
+from . import Backend, Combine, Link, Parcel, Reductions, Route, Share
 from .buffers import Message
 
 _BYTES_PER_EDGE = 64
@@ -69,8 +69,8 @@ class SimulatedBackend(Backend):
         return links, links
 
     def exchange(
-        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
-    ) -> Callable[[], dict[Link, torch.Tensor]]:
+        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Parcel]]:
         return lambda: outgoing
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:

@@ -14,6 +14,7 @@ from ..backends import Backend, group_directory
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
 from ..job import state_dict as stored
+from ..job.agreement import digest
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
 from . import files
@@ -35,16 +36,25 @@ def save_checkpoint(
     """
     optimizer, model = unwrap(optimizer), _plain(model)
     node = node_of(optimizer)
-    node.connect(_SAVE)
+    node.check_not_averaged(_SAVE)
     backend = node.backend
     root = group_directory(Path(directory), backend.names)
     if backend.failed:
         root, backend = root / f"rescued-rank-{backend.name}", SimulatedBackend(1, backend.name)
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
+    else:
+        check_between_steps(node, _SAVE)
+        node.settle(_SAVE)
     state = optimizer.state_dict()
     seen = _on_all_ranks(backend, _SAVE, lambda: files.survey(root)).values()
     previous = max(whole for _, whole in seen)
     folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.rule.steps)
+
+    layouts = _on_all_ranks(backend, _SAVE, lambda: digest(repr(_keys(model, node)).encode()))
+    if len({*layouts.values()}) > 1:
+        raise CheckpointError(
+            f"{_SAVE} changed nothing: the ranks name their parameters differently. Pass the same module"
+        )
 
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
@@ -57,6 +67,24 @@ def save_checkpoint(
         files.remove(folder)
         raise
     files.prune(folder, keep=previous)
+
+
+def check_between_steps(node: Node, call: str) -> None:
+    """Collective: raise on every rank unless all have finished the same step. Otherwise a save could not be resumed."""
+    halfway = node.stepping or (node.torn and len(node.backend.names) > 1)
+    places = node.backend.gather([node.rule.steps, halfway], call)
+    if interrupted := [rank for rank, (_, inside) in places.items() if inside]:
+        problem = f"rank {listing(interrupted)} is in the middle of step()"
+    elif len({steps for steps, _ in places.values()}) > 1:
+        problem = "the ranks are at different steps: " + listing(
+            f"{n} on rank {rank}" for rank, (n, _) in places.items()
+        )
+    else:
+        return
+    raise CheckpointError(
+        f"{call} was refused and changed nothing: {problem}. Save after the same step on every rank. A signal handler "
+        "or a clock should only set a flag, on which the ranks then agree, as docs/checkpoints.md shows"
+    )
 
 
 def load_checkpoint(
@@ -135,7 +163,7 @@ def _keys(model: torch.nn.Module, node: Node) -> list[list[str]]:
     keys: dict[int, list[str]] = {}
     for key, value in model.state_dict(keep_vars=True).items():
         keys.setdefault(id(value), []).append(key)
-    params = [param for group in node.groups for param in group["params"]]
+    params = node.params
     if missing := [tuple(param.shape) for param in params if id(param) not in keys]:
         raise CheckpointError(
             f"the optimizer has parameters that are not in the model (shapes {listing(missing)}). Pass one module that "

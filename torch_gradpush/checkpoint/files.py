@@ -57,6 +57,7 @@ def write_shard(folder: Path, rank: int, shard: dict[str, Any]) -> dict[str, Any
             f"extra or param_groups holds {listing(sorted(unsafe))}, which could not be loaded safely. Store tensors "
             "and plain Python values, such as an object's state_dict()"
         )
+    torch.load(path, map_location="cpu", weights_only=True, mmap=True)  # older checkpoints go only once this one opens
     return {"file": path.name, "bytes": path.stat().st_size, "sha256": _digest(path)}
 
 

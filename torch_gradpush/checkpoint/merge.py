@@ -18,14 +18,14 @@ def merge(shards: Sequence[dict[str, Any]], place: list[int]) -> dict[str, Any]:
     model = copy.copy(first["model"])  # with the module versions that ride on it
     model.update(_means([shard["model"] for shard in shards]))
     groups = [group | {KEY: group[KEY] | {"place": place}} for group in first["optimizer"]["param_groups"]]
-    state = {}
+    state = dict(first["optimizer"]["state"])  # a base may keep entries that belong to no parameter
     for index, keys in zip((index for group in groups for index in group["params"]), first["keys"]):
         entries = [shard["optimizer"]["state"][index] for shard in shards]
         records = [entry[KEY] for entry in entries]
         z_bar = _z_bar([shard["model"][keys[0]] for shard in shards], records)
         model.update(dict.fromkeys(keys, z_bar))
         kept = _means([{k: r[k] for k in r.keys() & {"shape", "steps", "rounds", "average"}} for r in records])
-        weight = torch.ones(1, dtype=torch.float64)
+        weight = torch.ones(1, dtype=torch.float64, device="cpu")
         state[index] = _means(entries) | {KEY: kept | {"master": z_bar, "push_sum_weight": weight, "in_flight": []}}
     optimizer = first["optimizer"] | {"state": state, "param_groups": groups}
     return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}
@@ -46,19 +46,24 @@ def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) ->
 
 
 def _means(dicts: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Key by key, over the dicts that have the key. What is not a dense tensor comes from the first."""
+    """Key by key, over the dicts that have the key. What has no mean comes from the first."""
     means = {}
     for key in dict.fromkeys(key for entries in dicts for key in entries):
         first, *others = (entries[key] for entries in dicts if key in entries)
         if not torch.is_tensor(first):
             means[key] = first
-        elif first.is_sparse or all(torch.equal(first, other) for other in others):
+        elif not _can_average(first, others) or all(torch.equal(first, other) for other in others):
             means[key] = first.clone()
         else:
             mean = sum((_wide(other) for other in others), _wide(first)) / (1 + len(others))
             whole = key == "step" or not (first.is_floating_point() or first.is_complex())
             means[key] = (mean.round() if whole else mean).to(first.dtype)
     return means
+
+
+def _can_average(first: torch.Tensor, others: list[Any]) -> bool:
+    dense = first.layout == torch.strided and not (first.is_quantized or first.is_nested or first.is_meta)
+    return dense and all(torch.is_tensor(t) and (t.shape, t.dtype) == (first.shape, first.dtype) for t in others)
 
 
 def _wide(tensor: torch.Tensor) -> torch.Tensor:

@@ -11,7 +11,7 @@ from ..backends import Backend
 from ..backends.distributed.ordered import uses_nccl
 from ..options import Options
 from ..rule.bundle import Bundle, parameter_name
-from ..topology.inspection import check_connected, fingerprint
+from ..topology.inspection import fingerprint
 
 ACTIVITY = "the start-up check"
 
@@ -25,8 +25,9 @@ def check(
         return
     rounds = {"the number of rounds so far": str([bundle.rounds if bundle.steps else "fresh" for bundle in bundles])}
     _compare(backend, _describe(groups, options, size, step, kind) | rounds)
-    check_connected(options.topology, size)
-    if options.tolerates_deaths and any(uses_nccl(options.process_group, bundle.z.device) for bundle in bundles):
+    options.check_graph(size)
+    on_nccl = not options.wire_bits and any(uses_nccl(options.process_group, bundle.device) for bundle in bundles)
+    if options.tolerates_deaths and on_nccl:
         raise ValueError(
             'on_peer_failure="continue" needs gloo, as an NCCL communicator does not outlive a rank: pass '
             'process_group=torch.distributed.new_group(backend="gloo")'
@@ -50,7 +51,7 @@ def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: i
     """All that must be equal on every rank. ``weight_decay`` belongs to a rank's own objective, so it may differ."""
     facts: dict[str, object] = {"the step": step, "the optimizer": kind}
     facts["the topology"] = fingerprint(options.topology, size)
-    for name in ("init_sync", "average", "delay", "wire_dtype", "tracking", "on_peer_failure"):
+    for name in ("init_sync", "average", "delay", "wire_dtype", "wire_bits", "tracking", "on_peer_failure"):
         facts[name] = getattr(options, name)
     facts["the number of parameters in each group"] = [len(group["params"]) for group in groups]
     devices: dict[object, int] = {}

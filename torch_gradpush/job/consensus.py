@@ -1,8 +1,10 @@
-"""Collectives around ``z_bar = sum x / sum y``, with the shares in flight counted. Sums are in float64."""
+"""Collectives around ``z_bar = sum x / sum y``, with the shares in flight counted.
+
+They work on a few hundred thousand numbers at a time, so they need little memory however large a tensor is.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,70 +13,45 @@ from ..backends import Backend, Share
 from ..rule.bundle import Bundle
 from .agreement import ACTIVITY
 
-
-class Gap(NamedTuple):
-    distance: float
-    """``max_i ||z_i - z_bar||``."""
-    norm: float
-    """``||z_bar||``."""
-
-
-def mean_of(backend: Backend, shares: Sequence[Share], activity: str) -> torch.Tensor:
-    """The weighted mean of every node's ``shares``, on the CPU."""
-    x = sum((share.values.to("cpu", torch.float64) * share.weight).sum(0) for share in shares)
-    y = sum(share.weight.sum(0) for share in shares)
-    total = backend.total(torch.cat([torch.as_tensor(x), torch.as_tensor(y)]), activity)
-    return total[:-1] / total[-1]
+CHUNK = 1 << 19
+_ROW = 512
 
 
 @torch.no_grad()
-def gap(backend: Backend, bundles: Sequence[Bundle], activity: str, fraction: float = 1.0, seed: int = 0) -> Gap:
-    """Measured on a random ``fraction`` of the coordinates, and scaled up. Nothing that training uses is changed."""
-    random = np.random.default_rng(seed)
-    distances, norm = torch.zeros(1, dtype=torch.float64, device="cpu"), 0.0
+def gap(backend: Backend, bundles: Sequence[Bundle], activity: str) -> float:
+    """``max_i ||z_i - z_bar||``, in float64. Nothing that training uses is changed."""
+    distances = torch.zeros(1, dtype=torch.float64, device="cpu")
     for bundle in bundles:
-        if not bundle.width:
-            continue
-        count = math.ceil(fraction * bundle.width)
-        columns: slice | torch.Tensor = slice(bundle.width)
-        if count < bundle.width:
-            columns = torch.from_numpy(random.integers(bundle.width, size=count))
         bundle.read()
-        shares = [Share(share.values[:, columns], share.weight) for share in bundle.push_sum.shares()]
-        z_bar = mean_of(backend, shares, activity)
-        distances = distances + (shares[0].values.cpu() - z_bar).square_().sum(1) * (bundle.width / count)
-        norm += float(z_bar.square().sum()) * bundle.width / count
-    everyone = list(backend.gather(float(distances.max()), activity).values())
-    return Gap(math.sqrt(np.max(everyone)), math.sqrt(norm))
+        shares = bundle.push_sum.shares()
+        for columns in _chunks(bundle.z):
+            z_bar = _mean(backend, shares, columns, torch.float64, activity)
+            distances = distances + (bundle.z[:, columns].cpu() - z_bar).square_().sum(1)
+    return math.sqrt(backend.maximum(distances.amax(0, keepdim=True), activity))
 
 
 @torch.no_grad()
-def synchronize(backend: Backend, bundles: Sequence[Bundle], buffers: Sequence[torch.Tensor], stacked: bool) -> None:
-    """Give every node ``z_bar``, ``y = 1`` and the mean of ``buffers``."""
+def synchronize(backend: Backend, bundles: Sequence[Bundle]) -> None:
+    """Give every node ``z_bar`` and ``y = 1``."""
     for bundle in bundles:
         bundle.read()
-        mean = mean_of(backend, bundle.push_sum.shares(), "synchronize()")
-        bundle.push_sum.mix(math.inf)
-        bundle.push_sum.values.copy_(mean)
-        bundle.push_sum.weight.fill_(1)
+        push_sum = bundle.push_sum
+        shares = push_sum.shares()
+        for columns in _chunks(push_sum.values):
+            push_sum.values[:, columns] = _mean(backend, shares, columns, bundle.z.dtype, "synchronize()")
+        push_sum.accept(math.inf)
+        push_sum.weight.fill_(1)
+        push_sum.wire.reset(common=push_sum.values[0])
         bundle.write()
-    if not buffers:
-        return
-    nodes = backend.size if stacked else 1
-    reals = [torch.view_as_real(buffer) if buffer.is_complex() else buffer for buffer in buffers]
-    rows = [real.reshape(nodes, -1).to("cpu", torch.float64) for real in reals]
-    flat = torch.cat(rows, dim=1)
-    mean = mean_of(backend, [Share(flat, flat.new_ones(nodes, 1))], "synchronize()")
-    for real, row, part in zip(reals, rows, mean.split([row.shape[1] for row in rows])):
-        if (part != row).any():  # so an integer too large for float64 survives where the ranks agree on it
-            real.copy_((part if real.is_floating_point() else part.round()).expand_as(row).reshape(real.shape))
 
 
+@torch.no_grad()
 def copy_first_node(backend: Backend, bundle: Bundle) -> None:
+    """For a bundle that has taken no step, so its tracker is zero everywhere."""
     bundle.read()
-    first = bundle.z[0].to("cpu", copy=True)
-    if bundle.width:
-        bundle.z.copy_(backend.total(first if backend.rank == 0 else torch.zeros_like(first), "init_sync"))
+    for columns in _chunks(bundle.z):
+        bundle.z[:, columns] = backend.broadcast(bundle.z[0, columns].to("cpu", copy=True), "init_sync")
+    bundle.push_sum.wire.reset(common=bundle.push_sum.values[0])
     bundle.write()
 
 
@@ -88,3 +65,28 @@ def weights_are_whole(backend: Backend, bundles: Sequence[Bundle], place: list[i
         if None in places or sorted(places) != [[rank, backend.size] for rank in range(len(places))]:
             return False
     return np.allclose(sums, backend.size, rtol=1e-6)
+
+
+def _chunks(values: torch.Tensor) -> Iterator[slice]:
+    nodes, width = values.shape
+    size = max(1, CHUNK // nodes)
+    return (slice(start, min(start + size, width)) for start in range(0, width, size))
+
+
+def _mean(backend: Backend, shares: Sequence[Share], columns: slice, dtype: torch.dtype, activity: str) -> torch.Tensor:
+    """The weighted mean of those columns of every node's ``shares``.
+
+    Values that are equal everywhere stay as they are.
+    """
+    parts = [Share(share.values[:, columns].cpu(), share.weight) for share in shares]
+    mean, weight = parts[0].values[0], float(sum(part.weight.sum() for part in parts))
+    if len(parts) > 1 or len(parts[0].values) > 1:
+        mean = mean + sum(part.weight[:, 0] @ (part.values.double() - mean) for part in parts) / weight
+    # Each row ends in its weight, so that the rows can be merged apart from one another.
+    rows = torch.nn.functional.pad(mean.to(dtype), (0, -len(mean) % _ROW)).view(-1, _ROW)
+    rows = backend.reduce(torch.nn.functional.pad(rows, (0, 1), value=weight), _merge_means, activity)
+    return rows[:, :-1].flatten()[: len(mean)]
+
+
+def _merge_means(mine: torch.Tensor, other: torch.Tensor) -> None:
+    mine[:, :-1].lerp_(other[:, :-1], other[:, -1:] / mine[:, -1:].add_(other[:, -1:]))

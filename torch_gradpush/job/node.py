@@ -1,10 +1,12 @@
 """One process's part in a job: it keeps the rule's bundles in line with the parameters, and in step with its peers."""
 
 import warnings
+import weakref
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -16,8 +18,11 @@ from ..rule.bundle import Bundle, Group, make_bundles
 from ..rule.descent import Descent, TrackedDescent, WrappedDescent
 from ..rule.push_sum import Round
 from ..rule.step import Rule
-from . import agreement, consensus, records, refusals
+from . import agreement, bases, consensus, model_state, records, refusals, surroundings
 from .records import Record
+from .writes import Writes
+
+_EXISTING: "weakref.WeakSet[Node]" = weakref.WeakSet()
 
 
 class Node:
@@ -31,6 +36,12 @@ class Node:
         self.connected = False
         """The ranks have compared their set-ups since the bundles were last made."""
         self.showing_average = False
+        self.stepping = False
+        """Code that sees this is running in a signal handler, or on another thread."""
+        self.torn = False
+        """An exception ended the last step halfway."""
+        self.synchronized_at: int | None = None
+        self.writes = Writes([], 0, {})
         self.before_step: list[Callable[[bool], None]] = []
         """Called with whether the step will differ from a plain descent along the present gradients."""
         self.after_step: list[Callable[[], None]] = []
@@ -42,6 +53,9 @@ class Node:
         self._saved_as: list[int] | None = None
         self._retired: list[Bundle] | None = None  # replaced bundles, which may have pushes to cancel
         self._copied: set[Bundle] = set()  # those that have had their init_sync
+        self._model_copied = False
+        self._ddp_modules: list[weakref.ref[Any]] | None = None  # None until the first step has looked for them
+        _EXISTING.add(self)
 
     @property
     def groups(self) -> list[Group]:
@@ -53,6 +67,10 @@ class Node:
         self._groups = groups
         if self.base:
             self.base.param_groups = groups
+
+    @property
+    def params(self) -> list[torch.Tensor]:
+        return [param for group in self.groups for param in group["params"]]
 
     @property
     def backend(self) -> Backend:
@@ -103,7 +121,9 @@ class Node:
                 return pending.wait()
             return []
 
-        return {p: record for b in self.rule.bundles for p, record in zip(b.params, records.export(b, arrivals))}
+        saved = {p: record for b in self.rule.bundles for p, record in zip(b.params, records.export(b, arrivals))}
+        self.writes.export(saved)
+        return saved
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -112,7 +132,9 @@ class Node:
     ) -> None:
         """Make new bundles that hold the state in ``saved``."""
         rule, options = self.rule, self.options
-        settings = {name: getattr(options, name) for name in ("nodes", "average", "tracking", "wire_dtype")}
+        settings = {
+            name: getattr(options, name) for name in ("nodes", "average", "tracking", "wire_dtype", "wire_bits")
+        }
         bundles = make_bundles(self.groups, options.nodes, partial(Bundle, **settings))
         for bundle in bundles:
             records.restore(bundle, [saved.get(param, {}) for param in bundle.params], steps + options.delay)
@@ -121,13 +143,16 @@ class Node:
         rule.bundles, rule.steps, rule.strong_convexity = bundles, steps, strong_convexity
         self._layout, self.connected, self._saved_as = _layout(self.groups), False, place
         self._copied.clear()
+        self.torn = False
+        horizon = options.delay + max(group["period"] for group in self.groups)
+        self.writes = Writes(bundles if options.delay or options.keeps_references else [], horizon, saved)
         self.state.clear()
         self.state.update({param: record for b in bundles for param, record in zip(b.params, records.live(b))})
 
     # Collectives.
 
     @torch.no_grad()
-    def connect(self, call: str) -> None:
+    def meet(self, call: str) -> None:
         """Compare set-ups with the peers. Collective at first use and after a ``restore``; free otherwise."""
         self.check_not_averaged(call)
         self.build()
@@ -149,27 +174,111 @@ class Node:
         if mu is None:
             mu = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
         rule.strong_convexity = agreement.strong_convexity(backend, rule.strong_convexity, mu)
-        if rule.steps and not consensus.weights_are_whole(backend, rule.bundles, self._saved_as):
-            warnings.warn(
-                "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
-                "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights reset "
-                "to 1. To resume exactly, use save_checkpoint, or save and load state_dict() on every rank",
-                stacklevel=1,
-            )
-            for bundle in rule.bundles:
-                bundle.restart()
-            self._saved_as = [backend.rank, backend.size]
+        if self.base and self._ddp_modules is None and backend.size > 1:
+            bases.check_follows_mixing(self.base)
+        if rule.steps:
+            self._check_resumed_states()
         self.connected = True
 
-    @torch.no_grad()
+    def _check_resumed_states(self) -> None:
+        backend, bundles = self.backend, self.rule.bundles
+        if not consensus.weights_are_whole(backend, bundles, self._saved_as):
+            if self.synchronized_at != self.rule.steps:  # otherwise any one rank's parameters stand for them all
+                warnings.warn(
+                    "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
+                    "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights "
+                    "reset to 1. To resume exactly, use save_checkpoint and load_checkpoint on every rank. To lose no "
+                    "rank's parameters when saving one rank alone, call optimizer.synchronize(model) first",
+                    stacklevel=1,
+                )
+            self.writes.notice(self.rule.steps)
+            self._restart()
+            self._saved_as = [backend.rank, backend.size]
+        elif self.options.keeps_references and backend.total(self._moved(), agreement.ACTIVITY):
+            for bundle in bundles:
+                bundle.push_sum.wire.reset(None)  # references are kept by rank, and the states have changed hands
+
+    def _moved(self) -> torch.Tensor:
+        return torch.tensor([int(self._saved_as != [self.backend.rank, self.backend.size])], device="cpu")
+
+    def _restart(self) -> None:
+        self.rule.forget_routes()
+        for bundle in self.rule.bundles:
+            bundle.restart()
+        self.writes.note_own_write()
+
+    def _copy_fresh_parameters(self, for_good: bool) -> None:
+        """``init_sync``: give the first rank's values to parameters that have never taken a step."""
+        fresh = [bundle for bundle in self.rule.bundles if not bundle.steps and bundle not in self._copied]
+        if fresh and self.options.init_sync and self.backend.size > 1:
+            self.writes.notice(self.rule.steps)
+            for bundle in fresh:
+                consensus.copy_first_node(self.backend, bundle)
+            self.writes.note_own_write()
+            self._copied.update(fresh if for_good else ())
+
+    def connect(self, model: model_state.Model | None) -> int:
+        """See ``GradientPush.connect``."""
+        held = {id(param) for param in self.params}
+        slots = model_state.slots_of(model, lambda param: id(param) not in held)
+        self.meet("connect()")
+        self._copy_fresh_parameters(for_good=True)
+        if self.options.init_sync:
+            # A resumed rank has loaded its own state, which lacks only the non-persistent buffers.
+            wanted = {name: slot for name, slot in slots.items() if not (self.rule.steps and slot.persistent)}
+            self._unify(wanted, False, "connect()")
+        self._model_copied |= model is not None
+        return self.rule.steps
+
+    def settle(self, call: str) -> None:
+        """Get ready for ``z_bar`` to be read: it must start from the first rank's values, and follow any load."""
+        self.meet(call)
+        self._copy_fresh_parameters(for_good=False)
+        self.writes.settle(self.backend, self.rule.steps, call)
+
+    def synchronize(self, model: model_state.Model | None) -> None:
+        """See ``GradientPush.synchronize``."""
+        slots, nodes = model_state.slots_of(model), self.options.nodes
+        if self.options.backend and any(slot.tensor.shape[:1] != (nodes,) for slot in slots.values()):
+            raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
+        self.meet("synchronize()")
+        self.cancel_early_pushes(self.rule.pushing(), "synchronize()")
+        if model is not None and self.options.init_sync and not self.rule.steps:
+            held = {id(param) for param in self.params}
+            self._unify(model_state.slots_of(model, lambda param: id(param) not in held), False, "synchronize()")
+        self.settle("synchronize()")
+        consensus.synchronize(self.backend, self.rule.bundles)
+        self.writes.note_own_write()
+        self._unify(slots, True, "synchronize()")
+        self.synchronized_at = self.rule.steps
+
+    def _unify(self, slots: dict[str, model_state.Slot], average: bool, call: str) -> None:
+        if self.options.backend:
+            model_state.unify_stacked(slots, self.options.nodes, average)
+        elif self.backend.size > 1:
+            model_state.unify(self.backend, slots, average, call)
+
     def start(self) -> None:
-        """Connect, and give rank 0's values to parameters that have never taken a step."""
-        self.connect("step()")
-        if self.options.init_sync and self.backend.size > 1:
-            for bundle in self.rule.bundles:
-                if not bundle.steps and bundle not in self._copied:
-                    consensus.copy_first_node(self.backend, bundle)
-                    self._copied.add(bundle)
+        """What must be done before a step. It is collective only at first use and after a ``restore``."""
+        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules or ()):
+            raise RuntimeError(surroundings.DDP_JOIN)
+        self.meet("step()")
+        self._copy_fresh_parameters(for_good=True)
+        if self._ddp_modules is None:
+            self._ddp_modules = [weakref.ref(module) for module in self._look_around()]
+
+    def _look_around(self) -> list[Any]:
+        """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""
+        if self.base:
+            bases.warn_if_rounded(self.base, self.rule.bundles)
+        if len(self.backend.names) == 1:
+            return []
+        modules = surroundings.modules_around(self.params)
+        gossiped = {id(param) for node in _EXISTING for param in node.params}
+        wrappers = surroundings.inspect_ddp(modules, gossiped, {*self.backend.names})
+        if self.options.init_sync and not (self.rule.steps or self._model_copied):
+            model_state.warn_if_unlike(self.backend, surroundings.outermost(modules), gossiped)
+        return wrappers
 
     @torch.no_grad()
     def cancel_early_pushes(self, bundles: list[Bundle], activity: str) -> None:
@@ -186,12 +295,20 @@ class Node:
 
     def step(self, descend: bool = True) -> None:
         """Take a step, after ``start``."""
-        if self.backend.begin_step():
-            self.rule.forget_routes()
-            for bundle in self.rule.bundles:
-                bundle.restart()
-        self.rule.step(self.backend, self.groups, descend)
-        self.backend.set_step(self.rule.steps)
+        self.stepping = self.torn = True
+        try:
+            self.writes.notice(self.rule.steps)
+            if self.backend.begin_step():
+                self._restart()
+            self.rule.step(self.backend, self.groups, descend)
+            self.backend.set_step(self.rule.steps)
+            self.writes.note_step()
+            self.torn = False
+        except FloatingPointError:
+            self.torn = False  # it is raised before anything is sent
+            raise
+        finally:
+            self.stepping = False
         for listener in list(self.after_step):
             listener()
 

@@ -36,6 +36,12 @@ def export(bundle: Bundle, arrivals: Callable[[Round], list[Share]]) -> list[Rec
             for record, parts in zip(records, _split_share(bundle, share.values.to(bundle.z.dtype))):
                 copies = {name: part.clone() for name, part in parts.items()}
                 record["in_flight"][-1]["shares"].append({"weight": share.weight[:, 0].clone(), **copies})
+    if (wire := bundle.push_sum.wire).references:  # read last, as waiting for a round advances them
+        for record in records:
+            record["references"] = {}
+        for name, reference in wire.references.items():
+            for record, part in zip(records, reference.view(-1, bundle.width).split(bundle.widths, dim=1)):
+                record["references"][name] = part.clone()
     return records
 
 
@@ -61,6 +67,10 @@ def restore(bundle: Bundle, records: Sequence[Record], last_due: int) -> None:
                     part.copy_(record["in_flight"][position]["shares"][index][name])
             shares.append(Share(values, saved["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
         bundle.push_sum.in_flight.append(Round(min(entry["due"], last_due), shares.copy))
+    if (wire := bundle.push_sum.wire).keeps_references:
+        for name in first.get("references", {}):
+            pieces = [record["references"][name] for record in records]
+            wire.references[name] = torch.cat(pieces, dim=1).flatten().to(bundle.device, wire.dtype)
 
 
 def _split_share(bundle: Bundle, values: torch.Tensor) -> list[dict[str, torch.Tensor]]:

@@ -1,14 +1,11 @@
-"""Refusing parameters, groups and base optimizers that cannot work."""
-
-import inspect
-import warnings
-from typing import Any
+"""Refusing parameters and groups that cannot work."""
 
 import torch
 
-from ..errors import check_memory, check_nonnegative, listing
-from ..options import Options
-from ..rule.bundle import Bundle, Group
+from ..errors import check_memory, check_nonnegative
+from ..options import MOST_REFERENCES, Options
+from ..rule.bundle import Group
+from ..topology.inspection import most_links
 
 
 def check_parameter(param: torch.Tensor, nodes: int | None) -> None:
@@ -28,39 +25,15 @@ def check_parameter(param: torch.Tensor, nodes: int | None) -> None:
             f"a {param.dtype} parameter with layout {param.layout} cannot be averaged: pass only dense float or "
             "complex parameters of 16 bits or more (sparse gradients are fine)"
         )
+    if param.device.type == "mps":
+        raise ValueError(
+            "parameters on Apple's MPS cannot be gossiped: a share carries its weight in float64, which MPS lacks. "
+            "Train on the CPU"
+        )
     if nodes is not None and param.shape[:1] != (nodes,):
         raise ValueError(
             f"with Simulated(nodes={nodes}) every parameter needs a leading dimension of {nodes}, but one has shape "
             f"{tuple(param.shape)}. Stack one copy for each node, for example with torch.func.stack_module_state"
-        )
-
-
-def check_base(base: Any) -> None:
-    if not isinstance(base, torch.optim.Optimizer):
-        raise TypeError(f"wrap takes an optimizer instance, as in wrap(torch.optim.Adam(params)), got {base!r}")
-    kinds = {kind.__name__ for kind in type(base).__mro__}
-    closure = inspect.signature(base.step).parameters.get("closure")
-    if kinds & {"GradientPush", "ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"}:
-        reason = "it does its own communication. Wrap the plain optimizer"
-    elif closure is not None and closure.default is closure.empty:
-        reason = (
-            "it evaluates the loss again within a step and assumes that nothing else moves the parameters, which "
-            "mixing does. Use a first-order optimizer"
-        )
-    elif base.defaults.get("differentiable"):
-        reason = "autograd cannot follow a message to another rank. Pass differentiable=False"
-    else:
-        return
-    raise ValueError(f"{type(base).__name__} cannot be wrapped: {reason}")
-
-
-def warn_if_rounded(base: torch.optim.Optimizer, bundles: list[Bundle]) -> None:
-    if narrow := {bundle.dtype for bundle in bundles if "master" in bundle.kept}:
-        warnings.warn(
-            f"{type(base).__name__} writes its updates straight into {listing(narrow)} parameters, which rounds "
-            "small ones away. Keep the parameters in float32 and use autocast, or use GradientPush unwrapped, which "
-            "keeps a float32 copy",
-            stacklevel=2,
         )
 
 
@@ -78,6 +51,8 @@ def check_simulation_fits(groups: list[Group], options: Options) -> None:
     """A simulation holds the buffers of every node."""
     size = sum(p.numel() * max(p.element_size(), 4) for group in groups for p in group["params"] if p.is_cpu)
     copies = 2 + options.average + (2 + 2 * options.delay) * (1 + options.tracking) + 2 * options.tracking
+    if options.keeps_references:
+        copies += (1 + most_links(options.topology, options.nodes, MOST_REFERENCES)) * (1 + options.tracking)
     check_memory(
         size * copies, f"simulating this model on {options.nodes:,} nodes", "use fewer nodes or a smaller model"
     )

@@ -7,32 +7,35 @@ import torch
 from ..rule.bundle import parameter_name
 from .node import Node
 
-FORMAT = 1
+FORMAT = 2
 KEY = "gradient_push"
 """All of our state sits under this key, inside the two entries that every tool keeps: state and param_groups."""
+_FOREIGN = "gradient_push_base"
+"""Holds a base's state, or its entry for a parameter, where that is not laid out as in torch's own optimizers."""
 
 
 def pack(node: Node) -> dict[str, Any]:
     node.build()
-    params = [param for group in node.groups for param in group["params"]]
+    index = {id(param): position for position, param in enumerate(node.params)}
+    groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in node.groups]
+    packed: dict[str, Any] = {"state": {}, "param_groups": groups}
     if node.base:
-        packed = node.base.state_dict()
-    else:
-        index = {id(param): position for position, param in enumerate(params)}
-        groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in node.groups]
-        packed = {"state": {}, "param_groups": groups}
+        theirs = node.base.state_dict()
+        packed = theirs if packed.keys() <= theirs.keys() else packed | {_FOREIGN: theirs}
     records = node.export()
     header = {
         "format": FORMAT,
         "step": node.rule.steps,
         "strong_convexity": node.rule.strong_convexity,
         "place": node.place,
+        "synchronized": node.synchronized_at == node.rule.steps,
         "base": _base_name(node),
         "tracking": node.options.tracking,
     }
     keys = [key for group in packed["param_groups"] for key in group["params"]]
     return packed | {
-        "state": {key: packed["state"].get(key, {}) | {KEY: records[param]} for key, param in zip(keys, params)},
+        "state": packed["state"]
+        | {key: _as_dict(packed["state"].get(key, {})) | {KEY: records[p]} for key, p in zip(keys, node.params)},
         "param_groups": [group | {KEY: dict(header)} for group in packed["param_groups"]],
     }
 
@@ -78,18 +81,27 @@ def unpack(node: Node, packed: dict[str, Any]) -> None:
     header = packed["param_groups"][0].get(KEY, {"step": 0, "strong_convexity": None, "place": None})
     groups = [_without_ours(group) for group in packed["param_groups"]]
     records = {
-        param: packed["state"].get(key, {}).get(KEY, {})
+        param: _as_dict(packed["state"].get(key, {})).get(KEY, {})
         for group, saved in zip(node.groups, groups)
         for param, key in zip(group["params"], saved["params"])
     }
     if node.base:
-        state = {key: theirs for key, entry in packed["state"].items() if (theirs := _without_ours(entry))}
+        ours = {key for key, entry in packed["state"].items() if isinstance(entry, dict) and KEY in entry}
+        state = {key: entry for key, entry in packed["state"].items() if key not in ours}
+        state |= {
+            key: theirs.get(_FOREIGN, theirs) for key in sorted(ours) if (theirs := _without_ours(packed["state"][key]))
+        }
         groups = [{"period": group["period"]} | saved for group, saved in zip(node.groups, groups)]
-        node.base.load_state_dict(packed | {"state": state, "param_groups": groups})
+        node.base.load_state_dict(packed.get(_FOREIGN) or packed | {"state": state, "param_groups": groups})
     else:
         for group, saved in zip(node.groups, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
     node.restore(records, header["step"], header["strong_convexity"], header["place"])
+    node.synchronized_at = header["step"] if header.get("synchronized") else None
+
+
+def _as_dict(entry: Any) -> dict[str, Any]:
+    return entry if isinstance(entry, dict) else {_FOREIGN: entry}
 
 
 def _base_name(node: Node) -> str | None:

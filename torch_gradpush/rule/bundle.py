@@ -8,6 +8,7 @@ import torch
 
 from ..backends.buffers import slices
 from .push_sum import PushSum
+from .wire import CodedWire, Wire
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
@@ -36,8 +37,9 @@ class Bundle:
         average: bool = False,
         tracking: bool = False,
         wire_dtype: torch.dtype | None = None,
+        wire_bits: int | None = None,
     ) -> None:
-        self.params = params = sorted(params, key=_row_shape)
+        self.params = params = sorted(params, key=lambda param: tuple(param.shape[1 + (nodes > 1) :]))  # for _runs
         self.group, self.period = group, period
         self.dtype, self.device = params[0].dtype, params[0].device
         self.widths = [width_of(param, nodes) for param in params]
@@ -46,7 +48,8 @@ class Bundle:
         self.has_large_tensors = self.device.type == "cpu" and nodes == 1 and self.width >= _LARGE * len(params)
         stored = self.dtype.to_real()
         wide = torch.promote_types(stored, torch.float32)
-        self.push_sum = PushSum(nodes, self.width * (1 + tracking), wide, self.device, wire_dtype or stored)
+        wire = CodedWire(wire_dtype or wide, wire_bits) if wire_bits else Wire(wire_dtype or stored)
+        self.push_sum = PushSum(nodes, self.width * (1 + tracking), wide, self.device, wire)
         self.steps = self.rounds = 0
         wanted = {"master": wide != stored, "average": average, "tracker": tracking, "previous_gradient": tracking}
         self.kept = {name: torch.zeros_like(self.z) for name, needed in wanted.items() if needed}
@@ -120,6 +123,7 @@ class Bundle:
         self.read()
         self.push_sum.mix(float("inf"))
         self.push_sum.weight.fill_(1)
+        self.push_sum.wire.reset(None)
         if "tracker" in self.kept:
             self.tracker.copy_(self.kept["previous_gradient"])
         self.write()
@@ -159,14 +163,10 @@ def make_bundles(
     return [bundle for _, bundle in sorted(placed, key=lambda item: -item[0])]
 
 
-def _row_shape(param: torch.Tensor) -> tuple[int, ...]:
-    return tuple(param.shape[1:])
-
-
 def _runs(params: list[torch.Tensor]) -> list[tuple[slice, slice, tuple[int, ...]]]:
     """For each run of parameters that can be concatenated: their positions, their columns and the joint shape."""
     runs, position, column = [], 0, 0
-    for shape, run in groupby(params, _row_shape):
+    for shape, run in groupby(params, lambda param: param.shape[1:]):
         members = list(run)
         width, rows = sum(param.numel() for param in members), sum(len(param) for param in members)
         runs.append((slice(position, position + len(members)), slice(column, column + width), (rows, *shape)))

@@ -12,28 +12,30 @@ _ADVICE = "Lower the lr, clip the gradients or check this rank's data; for float
 
 def in_range(bundle: Bundle) -> bool:
     """Whether the values are finite, and will still be on the wire."""
-    return _within(bundle.push_sum.values, bundle.push_sum.wire)
+    return _within(bundle.push_sum.values, bundle.push_sum.wire.limit)
 
 
 def check_values(bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
     """Raise unless all are ``in_range``. A norm is the quickest bound, and the host reads all of them at once."""
     norms = _read([torch.linalg.vector_norm(bundle.push_sum.values) for bundle in bundles])
     for bundle, norm in zip(bundles, norms):
-        if not norm <= torch.finfo(bundle.push_sum.wire).max and not in_range(bundle):
+        if not norm <= bundle.push_sum.wire.limit and not in_range(bundle):
             _report(bundle, groups, backend, step)
 
 
 def _report(bundle: Bundle, groups: list[Group], backend: Backend, step: int) -> None:
     wire = bundle.push_sum.wire
     channels = [bundle.split(flat) for flat in bundle.push_sum.values.split(bundle.width, dim=1)]
-    param, values = next((p, v) for views in channels for p, v in zip(bundle.params, views) if not _within(v, wire))
+    param, values = next(
+        (p, v) for views in channels for p, v in zip(bundle.params, views) if not _within(v, wire.limit)
+    )
     if not values.isfinite().all():
         raise FloatingPointError(
             f"the update of {_where(param, values, groups, backend, step)} is not finite. It was not sent. {_ADVICE}"
         )
     raise FloatingPointError(
         f"{_where(param, values, groups, backend, step)} has reached {values.abs().max():.3g}, more than "
-        f"{wire} can carry. It was not sent. Lower the lr, or use torch.bfloat16, which has float32's range"
+        f"{wire} can carry. It was not sent. Lower the lr, or send torch.bfloat16, which has float32's range"
     )
 
 
@@ -52,11 +54,11 @@ def _read(scalars: list[torch.Tensor]) -> list[float]:
     return torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).tolist() if scalars else []
 
 
-def _within(values: torch.Tensor, dtype: torch.dtype) -> bool:
+def _within(values: torch.Tensor, limit: float) -> bool:
     if not values.numel():
         return True
     low, high = torch.aminmax(torch.view_as_real(values) if values.is_complex() else values)
-    return -torch.finfo(dtype).max <= low.item() and high.item() <= torch.finfo(dtype).max
+    return -limit <= low.item() and high.item() <= limit
 
 
 def _where(param: torch.Tensor, values: torch.Tensor, groups: list[Group], backend: Backend, step: int) -> str:

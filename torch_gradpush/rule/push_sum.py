@@ -8,12 +8,13 @@ format from overflowing when ``y`` is large, and adding or removing a share is t
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
 from ..backends import Backend, Route, Share
 from ..backends.buffers import Message, Pool, blend, factor
+from .wire import Transit, Wire
 
 
 @dataclass
@@ -22,7 +23,9 @@ class Round:
 
     due: int
     wait: Callable[[], list[Share]]
-    message: Message | None = None
+    buffers: list[Message] = field(default_factory=list)
+    listeners: list[Callable[[], None]] = field(default_factory=list)
+    """Called when the round is mixed in, just before its buffers are used again."""
 
 
 @dataclass
@@ -30,9 +33,8 @@ class Push:
     """A round that has been sent, while the weight that it takes is still counted in the sender's ``y``."""
 
     round: Round
-    message: Message
+    transit: Transit
     weight: torch.Tensor
-    bytes: int
 
 
 class PushSum:
@@ -41,7 +43,7 @@ class PushSum:
     A round is ``send``, ``wait``, ``release`` and ``mix``. With a delay, the ``mix`` comes in a later step.
     """
 
-    def __init__(self, nodes: int, width: int, dtype: torch.dtype, device: torch.device, wire: torch.dtype) -> None:
+    def __init__(self, nodes: int, width: int, dtype: torch.dtype, device: torch.device, wire: Wire) -> None:
         self.wire = wire
         self.weight = torch.ones(nodes, 1, dtype=torch.float64, device="cpu")
         self.in_flight: deque[Round] = deque()
@@ -60,22 +62,17 @@ class PushSum:
         if self._own_is_travelling:
             self._own, self._own_is_travelling = self._pool.take(self._pool.dtype, self._pool.device), False
 
-    def send(self, backend: Backend, route: Route, due: int, spread: int = 1) -> None:
-        """Start pushing ``y / d`` and ``x / d`` to each out-neighbour, changing neither ``x`` nor ``y`` yet.
+    def send(self, backend: Backend, route: Route, index: int, due: int, spread: int = 1) -> None:
+        """Start round ``index``: push ``y / d`` and ``x / d`` to each out-neighbour, changing neither ``x`` nor ``y``.
 
-        ``spread`` counts this round and those that will follow before anything arrives. Under a long delay, keeping
-        ``1 / d`` that often would shrink ``y`` geometrically and blow up the local step ``alpha / y``.
+        ``spread`` is the number of rounds that a delay keeps in flight. Keeping only ``1 / d`` in each would leave
+        little weight at home and blow up the local step ``alpha / y``, so the shares are that much smaller.
         """
-        if self.wire == self._pool.dtype:
-            message, self._own_is_travelling = self._own, True
-        else:
-            message = self._pool.take(self.wire, self._pool.device)
-            message.values.copy_(self.values)
         # A node whose in-neighbour has died gets nothing back, so all keep their weight until the graph is redrawn.
         weight = self.weight * 0 if backend.regrouping else self.weight / (1 + spread * route.out_degree)
-        message.set_weight(weight)
-        size = int(route.out_degree.sum()) * len(message.raw) // len(weight)
-        self.sent = Push(Round(due, backend.push(route, message), message), message, weight * route.out_degree, size)
+        transit = self.wire.send(backend, route, self._own, weight, index)
+        self._own_is_travelling = self._own in transit.buffers
+        self.sent = Push(Round(due, transit.wait, transit.buffers), transit, weight * route.out_degree)
 
     def wait(self, step: float) -> None:
         """Block until all that is due by ``step`` has arrived."""
@@ -88,11 +85,10 @@ class PushSum:
         if not (push := self.sent):
             return 0
         self.weight -= push.weight
-        if push.message is not self._own:
-            blend(self.values, push.message.values, factor(-push.weight / self.weight, self.values))
+        push.transit.subtract(self.values, self.weight)
         self.in_flight.append(push.round)
         self.sent = None
-        return push.bytes
+        return push.transit.bytes
 
     def mix(self, step: float) -> None:
         """Add the shares due by ``step``."""
@@ -117,6 +113,7 @@ class PushSum:
         """Forget a push that was never released. Its receivers must do the same."""
         if self.sent:
             self.sent.round.wait()
+            self.sent.transit.subtract(self.values, self.weight)  # on scratch: it keeps the link's two ends in step
             self._recycle(self.sent.round)
             self.sent = None
 
@@ -128,9 +125,11 @@ class PushSum:
         return (share for pending in self.in_flight if pending.due <= step for share in pending.wait())
 
     def _recycle(self, finished: Round) -> None:
-        if finished.message:
-            finished.message.return_borrowed()
-            if finished.message is self._own:
+        for listener in finished.listeners:
+            listener()
+        for buffer in finished.buffers:
+            buffer.return_borrowed()
+            if buffer is self._own:
                 self._own_is_travelling = False
             else:
-                self._pool.give(finished.message)
+                self._pool.give(buffer)

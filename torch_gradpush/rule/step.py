@@ -90,8 +90,8 @@ class Rule:
             return
         if bundle.rounds not in self._routes:
             self._routes[bundle.rounds] = backend.route(self.topology, bundle.rounds)
-        spread = max(1, -(-self.delay // bundle.period) - len(bundle.push_sum.in_flight))
-        bundle.push_sum.send(backend, self._routes[bundle.rounds], self.steps + 1 + self.delay, spread)
+        spread = max(1, -(-self.delay // bundle.period))
+        bundle.push_sum.send(backend, self._routes[bundle.rounds], bundle.rounds, self.steps + 1 + self.delay, spread)
 
     def push_early(self, backend: Backend, bundle: Bundle, group: Group) -> bool:
         """Descend and push the next of ``pushing()`` ahead of ``step``. False if the update is not finite.

@@ -84,6 +84,19 @@ def most_neighbours(topology: Topology, n: int) -> int:
     return max(len(all_neighbours(topology, n, node)) for node in nodes)
 
 
+def most_links(topology: Topology, n: int, enough: int) -> int:
+    """The most distinct links, out and in, that a node has in the first rounds. Counting stops above ``enough``."""
+    base, links, most = underlying(topology), np.empty(0, np.int64), 0
+    if isinstance(base, Complete):
+        return 2 * (n - 1)
+    for step in range(cycle_length(base, n) or 128):
+        src, dst = (end.numpy() for end in checked_edges(base, step, n))
+        links = np.union1d(links, src * n + dst)
+        if (most := int(np.bincount(np.concatenate(np.divmod(links, n)), minlength=1).max())) > enough:
+            break
+    return most
+
+
 def edge_estimate(topology: Topology, n: int) -> int:
     """About how many edges a round has, without building one."""
     base = underlying(topology)

@@ -15,7 +15,7 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import Backend, Combine, Link, Reductions, Route, Share
+from .. import Backend, Combine, Link, Parcel, Reductions, Route, Share
 from ..buffers import Message
 from ..simulated import SimulatedBackend
 from . import transfers
@@ -141,9 +141,11 @@ class DistributedBackend(Backend):
         return [(self.name, peer) for peer in route.dst], [(peer, self.name) for peer in route.src]
 
     def exchange(
-        self, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int]
-    ) -> Callable[[], dict[Link, torch.Tensor]]:
-        return self._waiting_for(transfers.exchange(self._links, outgoing, incoming, self._epoch, next(self._pushes)))
+        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Parcel]]:
+        return self._waiting_for(
+            transfers.exchange(self._links, outgoing, incoming, size, self._epoch, next(self._pushes))
+        )
 
     def _waiting_for(self, task: Task) -> Callable[[], Any]:
         job = self._links.submit(task)

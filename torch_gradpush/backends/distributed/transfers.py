@@ -1,15 +1,18 @@
 """One round of one message on our own connections. Each function posts what it can, and returns the rest as a task."""
 
 import itertools
+import struct
 
 import torch
 
-from .. import Link, Route, Share
+from .. import Link, Parcel, Route, Share
 from ..buffers import Message, blend, copy_to_host
 from .links import Links, make_tag
 from .waiter import Task, each
 
 _CPU = torch.device("cpu")
+_HEADER = struct.Struct("<dq")
+"""Before a parcel's codes: its weight, and the size of a second message with the values in full, or 0."""
 
 
 class Arrivals:
@@ -71,32 +74,44 @@ def push(links: Links, route: Route, message: Message, minimum: bool, epoch: int
 
 
 def exchange(
-    links: Links, outgoing: dict[Link, torch.Tensor], incoming: dict[Link, int], epoch: int, serial: int
+    links: Links, outgoing: dict[Link, Parcel], incoming: list[Link], size: int, epoch: int, serial: int
 ) -> Task:
-    """The task gives the bytes that arrived whole, by link."""
-
-    def tag(size: int) -> int:
-        return make_tag(f"{epoch} {size} coded", serial)
-
-    inboxes = {link: torch.empty(size, dtype=torch.uint8, device="cpu") for link, size in incoming.items()}
-    receives = {link: links.recv(inbox, link[0], tag(len(inbox))) for link, inbox in inboxes.items()}
-    sends, staged = [], []
-    for (_, peer), data in outgoing.items():
-        if data.is_cpu:
-            sends.append(links.send(data, peer, tag(len(data))))
+    """The task gives the parcels that arrived whole, by link."""
+    tag, full_tag = (make_tag(f"{epoch} {size} {kind}", serial) for kind in ("coded", "full"))
+    inboxes = {link: _bytes(_HEADER.size + size) for link in incoming}
+    receives = {link: links.recv(inbox, link[0], tag) for link, inbox in inboxes.items()}
+    outboxes, copies = [], []
+    for (_, peer), parcel in outgoing.items():
+        first = body = _bytes(_HEADER.size + size, pinned=parcel.data.is_cuda)
+        _HEADER.pack_into(first.numpy().data, 0, parcel.weight, 0 if parcel.coded else len(parcel.data))
+        outboxes.append((first, peer, tag))
+        if parcel.coded:
+            body = first[_HEADER.size :]
         else:
-            outbox = torch.empty(len(data), dtype=torch.uint8, device="cpu", pin_memory=data.is_cuda)
-            staged.append((peer, outbox, copy_to_host(outbox, data)))
+            body = _bytes(len(parcel.data), pinned=parcel.data.is_cuda)
+            outboxes.append((body, peer, full_tag))
+        if parcel.data.is_cpu:
+            body.copy_(parcel.data)
+        else:
+            copies.append(copy_to_host(body, parcel.data))
+    sends = [] if copies else [links.send(*outbox) for outbox in outboxes]
 
     def task() -> Task:
-        for peer, outbox, copied in staged:
-            copied()
-            sends.append(links.send(outbox, peer, tag(len(outbox))))
+        if copies:
+            copies[-1]()
+            sends.extend(links.send(*outbox) for outbox in outboxes)
         arrived = {}
         for link, pending in receives.items():
             if (yield pending):
-                arrived[link] = inboxes[link]
+                weight, full = _HEADER.unpack_from(inboxes[link].numpy().data)
+                data = _bytes(full) if full else inboxes[link][_HEADER.size :]
+                if not full or (yield links.recv(data, link[0], full_tag)):
+                    arrived[link] = Parcel(weight, data, not full)
         yield from each(sends)
         return arrived
 
     return task()
+
+
+def _bytes(size: int, pinned: bool = False) -> torch.Tensor:
+    return torch.zeros(size, dtype=torch.uint8, device="cpu", pin_memory=pinned)

@@ -1,0 +1,192 @@
+"""The tensors of a model that the optimizer does not gossip: its buffers, and parameters that it does not hold."""
+
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from ..backends import Backend
+from ..errors import listing
+from .agreement import digest
+from .consensus import CHUNK
+
+Model = nn.Module | Mapping[str, torch.Tensor]
+
+
+class Slot(NamedTuple):
+    """A tensor, and the module and attribute that hold it."""
+
+    tensor: torch.Tensor
+    owner: nn.Module | None
+    attribute: str
+
+    @property
+    def persistent(self) -> bool:
+        return self.attribute not in getattr(self.owner, "_non_persistent_buffers_set", ())
+
+    @property
+    def dense(self) -> bool:
+        return self.tensor.layout == torch.strided and not (self.tensor.is_quantized or self.tensor.is_nested)
+
+
+def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = lambda _: False) -> dict[str, Slot]:
+    """The model's buffers and the chosen ``parameters``, without those that have no values or are shards."""
+    if isinstance(model, nn.Module):
+        named = [*model.named_buffers(), *(item for item in model.named_parameters() if parameters(item[1]))]
+        modules = dict(model.named_modules())
+        slots = {name: Slot(t, modules.get(name.rpartition(".")[0]), name.rpartition(".")[2]) for name, t in named}
+    elif model is None or isinstance(model, Mapping):
+        slots = {name: Slot(tensor, None, name) for name, tensor in (model or {}).items()}
+    else:
+        raise TypeError(f"model must be a torch.nn.Module or a dict of its buffers, got {type(model).__name__}")
+    return {
+        name: slot
+        for name, slot in slots.items()
+        if not (slot.tensor.is_meta or nn.parameter.is_lazy(slot.tensor) or hasattr(slot.tensor, "placements"))
+    }
+
+
+@torch.no_grad()
+def unify(backend: Backend, slots: dict[str, Slot], average: bool, activity: str) -> None:
+    """Collective: give every rank the first rank's tensors, or with ``average`` their mean.
+
+    What has no mean is taken from the first rank. Non-persistent buffers of unlike shapes are caches, and stay.
+    """
+    alike, unlike = _match(backend, slots, activity)
+    for batch in _batches([slots[name].tensor for name in _differing(backend, alike, activity)]):
+        flats = [_flat(tensor).clone() for tensor in batch]
+        (_average if average else _copy_first)(backend, flats, activity)
+        for tensor, flat in zip(batch, flats):
+            _assign(tensor, flat.view(tensor.shape))
+    for name in [*(name for name, slot in alike.items() if not slot.dense), *unlike]:
+        _replace_by_first(backend, slots[name], activity)
+    if unlike and average:
+        warnings.warn(
+            f"the buffers {listing(unlike)} have different shapes or dtypes on different ranks, so they have no mean "
+            "and all ranks now hold the first rank's. Register a cache with persistent=False to leave it alone",
+            stacklevel=3,
+        )
+
+
+@torch.no_grad()
+def unify_stacked(slots: dict[str, Slot], nodes: int, average: bool) -> None:
+    """``unify`` for a simulation's tensors, which have a row for each node."""
+    for slot in slots.values():
+        if slot.tensor.shape[:1] == (nodes,) and not (slot.tensor == slot.tensor[0]).all():
+            row = _narrow(_wide(slot.tensor).mean(0), slot.tensor[0]) if average else slot.tensor[0].clone()
+            _assign(slot.tensor, row.expand_as(slot.tensor))
+
+
+def warn_if_unlike(backend: Backend, models: list[nn.Module], held: set[int]) -> None:
+    """Collective, at the first step of a loop without ``connect(model)``.
+
+    ``held`` are the ids of gossiped parameters.
+    """
+    slots = {
+        name if len(models) == 1 else f"{type(model).__name__}.{name}": slot
+        for model in models
+        for name, slot in slots_of(model, lambda param: not param.requires_grad and id(param) not in held).items()
+        if not getattr(slot.owner, "track_running_stats", False)  # the first forward has already changed those
+    }
+    if names := _differing(backend, _match(backend, slots, "init_sync")[0], "init_sync"):
+        warnings.warn(
+            f"the ranks start with different values of the buffers or frozen parameters {listing(names)}, so they are "
+            "training different models. Call optimizer.connect(model) before the loop to copy the first rank's, as DDP "
+            "does",
+            stacklevel=2,
+        )
+
+
+def _match(backend: Backend, slots: dict[str, Slot], activity: str) -> tuple[dict[str, Slot], list[str]]:
+    """The slots of one shape and dtype on all ranks, and the names of the other persistent ones that all ranks have."""
+    kinds = {
+        name: [slot.persistent and slot.owner is not None, str(slot.tensor.dtype), slot.dense and [*slot.tensor.shape]]
+        for name, slot in sorted(slots.items())
+    }
+    same = all(backend.agree([digest(json.dumps(kinds).encode())], activity))
+    everyone = [kinds] if same else list(backend.gather(kinds, activity).values())
+    shared = [name for name in kinds if all(name in theirs for theirs in everyone)]
+    alike = {name: slots[name] for name in shared if all(theirs[name] == kinds[name] for theirs in everyone)}
+    return alike, [name for name in shared if name not in alike and all(theirs[name][0] for theirs in everyone)]
+
+
+def _differing(backend: Backend, slots: dict[str, Slot], activity: str) -> list[str]:
+    """Only these need to cross the network, and the others stay exactly as they are."""
+    names = [name for name, slot in slots.items() if slot.dense and slot.tensor.numel()]
+    equal = backend.agree([digest(_flat(slots[name].tensor).view(torch.uint8).numpy()) for name in names], activity)
+    return [name for name, same in zip(names, equal) if not same]
+
+
+def _batches(tensors: list[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
+    """Small tensors together, up to a chunk, and each large one alone."""
+    batch: list[torch.Tensor] = []
+    for tensor in tensors:
+        if batch and sum(map(torch.numel, [*batch, tensor])) > CHUNK:
+            yield batch
+            batch = []
+        batch.append(tensor)
+    if batch:
+        yield batch
+
+
+def _chunks(flats: list[torch.Tensor]) -> list[list[torch.Tensor]]:
+    """One of ``_batches``, cut up if it is a large tensor."""
+    return [flats] if len(flats) > 1 else [[piece] for piece in flats[0].split(CHUNK)]
+
+
+def _average(backend: Backend, flats: list[torch.Tensor], activity: str) -> None:
+    for pieces in _chunks([torch.view_as_real(flat).flatten() if flat.is_complex() else flat for flat in flats]):
+        count = torch.ones(1, dtype=torch.float64, device="cpu")
+        total = backend.total(torch.cat([*map(_wide, pieces), count]), activity)
+        for piece, mean in zip(pieces, (total[:-1] / total[-1]).split([len(piece) for piece in pieces])):
+            piece.copy_(_narrow(mean, piece))
+
+
+def _copy_first(backend: Backend, flats: list[torch.Tensor], activity: str) -> None:
+    for pieces in _chunks([flat.view(torch.uint8) for flat in flats]):
+        first = backend.broadcast(torch.cat(pieces), activity)
+        torch._foreach_copy_(pieces, first.split([len(piece) for piece in pieces]))
+
+
+def _replace_by_first(backend: Backend, slot: Slot, activity: str) -> None:
+    """For sparse, quantized and nested tensors, and for unlike shapes."""
+    file, mkldnn = io.BytesIO(), slot.tensor.is_mkldnn
+    torch.save(slot.tensor.to_dense() if mkldnn else slot.tensor.detach().cpu().clone(), file)
+    data = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+    size = int(backend.broadcast(torch.tensor([len(data)], device="cpu"), activity))
+    first = backend.broadcast(data if size == len(data) else data.new_zeros(size), activity)
+    if slot.owner is not None and not torch.equal(first, data):
+        value = torch.load(io.BytesIO(first.numpy().tobytes()), weights_only=True).to(slot.tensor.device)
+        if isinstance(slot.tensor, nn.Parameter):
+            slot.tensor.data = value
+        else:
+            setattr(slot.owner, slot.attribute, value.to_mkldnn() if mkldnn else value)
+
+
+def _flat(tensor: torch.Tensor) -> torch.Tensor:
+    flat = tensor.detach().cpu().resolve_conj().resolve_neg().reshape(-1)
+    return flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
+
+
+def _wide(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def _narrow(mean: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    if like.is_floating_point() or like.is_complex():
+        return mean.to(like.dtype)
+    rounded = mean.round().to(like.dtype)
+    # An integer too large for float64 survives where the ranks agree on it.
+    return torch.where(mean == like, like, rounded) if like.dtype == torch.int64 else rounded
+
+
+def _assign(tensor: torch.Tensor, value: torch.Tensor) -> None:
+    with torch.inference_mode(tensor.is_inference()):
+        if any(stride == 0 and size > 1 for stride, size in zip(tensor.stride(), tensor.shape)):  # expanded
+            tensor.data = value.to(tensor.device, copy=True)
+        else:
+            tensor.detach().copy_(value)

@@ -1,0 +1,81 @@
+"""Rounding numbers to a few bits each, in blocks of 128.
+
+A block is multiplied by random signs and a Hadamard matrix, which makes any block look Gaussian. It is then rounded to
+evenly spaced levels, and sent with the one scale that fits those levels best. The signs must be fresh in each round:
+with a fixed rotation, the same error returns again and again and can grow.
+
+Decoding is exact, whatever the hardware: it adds small integers and multiplies them by a bfloat16 scale. So both ends
+of a link get the same result to the bit.
+"""
+
+import functools
+import hashlib
+
+import numpy as np
+import torch
+
+BLOCK = 128
+LIMIT = 1e17
+"""The largest value that can be coded: a block's sum of squares must fit in float32."""
+_SPACING = {2: 0.996, 4: 0.335, 8: 0.0308}
+"""The distance between levels that rounds a standard Gaussian best."""
+
+
+def coded_bytes(width: int, bits: int) -> int:
+    """Each block takes its codes and two bytes of scale."""
+    return -(-width // BLOCK) * (BLOCK * bits // 8 + 2)
+
+
+def random_signs(seed: str, count: int) -> torch.Tensor:
+    """From a hash, so that they are the same in every version of every library."""
+    bits = np.unpackbits(np.frombuffer(hashlib.shake_128(seed.encode()).digest(count // 8), np.uint8))
+    return torch.from_numpy(bits.astype(np.float32) * 2 - 1)
+
+
+def encode(values: torch.Tensor, bits: int, signs: torch.Tensor) -> torch.Tensor:
+    """Rows of numbers as rows of bytes."""
+    rows, top = len(values), 2**bits - 1
+    if padding := -values.shape[1] % BLOCK:
+        values = torch.nn.functional.pad(values, (0, padding))
+    rotated = _transform(values.reshape(-1, BLOCK).float() * signs)
+    spacing = torch.linalg.vector_norm(rotated, dim=1, keepdim=True).mul_(_SPACING[bits] / BLOCK**0.5).clamp_(min=1e-30)
+    # Code c stands for the level 2 c - top, an odd integer.
+    codes = (rotated * spacing.reciprocal_()).add_(top / 2).round_().clamp_(0, top)
+    planes = codes.view(len(codes), 8 // bits, -1).unbind(1)
+    packed = planes[0]
+    for index, plane in enumerate(planes[1:], 1):
+        packed = torch.add(packed, plane, alpha=2 ** (bits * index))
+    packed = packed.to(torch.int16).to(torch.uint8)  # the direct cast from float is several times slower
+    levels = codes.mul_(2).sub_(top)
+    scale = rotated.mul_(levels).sum(1, keepdim=True).div_(levels.square_().sum(1, keepdim=True).mul_(BLOCK))
+    return torch.cat([packed, scale.bfloat16().view(torch.uint8)], dim=1).view(rows, -1)
+
+
+def decode(data: torch.Tensor, bits: int, signs: torch.Tensor, width: int) -> torch.Tensor:
+    """The float32 numbers that rows from ``encode`` stand for."""
+    blocks, top = data.reshape(-1, BLOCK * bits // 8 + 2), 2**bits - 1
+    scale = blocks[:, -2:].clone(memory_format=torch.contiguous_format).view(torch.bfloat16).float()
+    packed = blocks[:, :-2].to(torch.int32)
+    codes = torch.cat([(packed >> shift).bitwise_and_(top) for shift in range(0, 8, bits)], dim=1)
+    return _transform(codes.float().mul_(2).sub_(top)).mul_(signs).mul_(scale).view(len(data), -1)[:, :width]
+
+
+def _transform(blocks: torch.Tensor) -> torch.Tensor:
+    """Each row times the Hadamard matrix of size 128, as the product of two small ones. It is its own inverse, but for
+    a factor of 128."""
+    with torch.autocast(blocks.device.type, enabled=False):
+        halfway = blocks.view(-1, 16) @ _hadamard(16, blocks.device)
+        return (_hadamard(8, blocks.device) @ halfway.view(-1, 8, 16)).view(-1, BLOCK)
+
+
+def _hadamard(size: int, device: torch.device) -> torch.Tensor:
+    return torch.from_numpy(_sylvester(size)).to(device, non_blocking=True)
+
+
+@functools.cache
+def _sylvester(size: int) -> np.ndarray:
+    return (
+        np.kron(np.array([[1, 1], [1, -1]], np.float32), _sylvester(size // 2))
+        if size > 1
+        else np.ones((1, 1), np.float32)
+    )
