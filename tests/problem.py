@@ -32,7 +32,8 @@ def batch(rank, step):
 
 
 def loss_of(model, rank, step):
-    inputs, targets = batch(rank, step)
+    device = next(model.parameters()).device if isinstance(model, nn.Module) else "cpu"
+    inputs, targets = (part.to(device) for part in batch(rank, step))
     return (model(inputs) - targets).square().mean()
 
 
@@ -45,7 +46,10 @@ def train(model, optimizer, rank, steps):
 
 
 def flat(model):
-    return torch.cat([param.detach().flatten() for param in model.parameters()])
+    return torch.cat([param.detach().flatten() for param in model.parameters()]).cpu()
+
+
+LOCAL_BUFFERS = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
 
 
 def with_hook(model, optimizer, local_group=None, **settings):
@@ -156,3 +160,10 @@ def recorded_warnings():
 def read_scalars(directory):
     events = EventAccumulator(str(directory)).Reload()
     return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+def collectives_in(profiler):
+    """The collectives among a profile's events, which must include some steps."""
+    names = {event.name for event in profiler.events()}
+    assert "gradpush.mix" in names
+    return [name for name in names if name.startswith(("c10d::", "gloo:"))]

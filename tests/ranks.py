@@ -19,17 +19,25 @@ import torch.distributed as dist
 
 from torch_gradpush.backends.distributed import links
 
-_context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["torch_gradpush", "torch.utils.tensorboard", "ranks", "problem", "hypothesis"])
+context = multiprocessing.get_context("forkserver")
+context.set_forkserver_preload(
+    ["torch_gradpush", "torch._dynamo", "torch.utils.tensorboard", "ranks", "problem", "hypothesis"]
+)
+
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 
 
-def _main(rank, size, folder, payload):
+def _main(rank, size, folder, payload, device):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # the loopback
     result = Path(folder, f"result-{rank}")
+    backend = "gloo"
+    if torch.cuda.device_count() >= size and device == "cuda":  # with fewer GPUs, they are shared over gloo
+        torch.cuda.set_device(rank)
+        backend = "cpu:gloo,cuda:nccl"
     try:
         dist.init_process_group(
-            "gloo", init_method=f"file://{folder}/store", rank=rank, world_size=size, timeout=timedelta(seconds=60)
+            backend, init_method=f"file://{folder}/store", rank=rank, world_size=size, timeout=timedelta(seconds=60)
         )
         dist.barrier()  # nobody leaves while another is still connecting
         result.write_bytes(pickle.dumps(cloudpickle.loads(payload)(rank)))
@@ -41,11 +49,11 @@ def _main(rank, size, folder, payload):
 class Ranks:
     """``function(rank)`` running on ``size`` processes, none of which outlives the ``with`` block."""
 
-    def __init__(self, size, function):
+    def __init__(self, size, function, device="cpu"):
         self._folder = tempfile.TemporaryDirectory()
         payload = cloudpickle.dumps(function)
         self.processes = [
-            _context.Process(target=_main, args=(rank, size, self._folder.name, payload)) for rank in range(size)
+            context.Process(target=_main, args=(rank, size, self._folder.name, payload, device)) for rank in range(size)
         ]
 
     def __enter__(self):
@@ -71,8 +79,8 @@ class Ranks:
         return [pickle.loads((folder / f"result-{rank}").read_bytes()) for rank in wanted]
 
 
-def run(size, function, timeout=60, without=()):
-    with Ranks(size, function) as ranks:
+def run(size, function, timeout=60, without=(), device="cpu"):
+    with Ranks(size, function, device) as ranks:
         return ranks.results(timeout, without)
 
 
@@ -94,6 +102,7 @@ def die_mid_message():
 
 
 def as_torchrun_would(rank):
-    settings = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
+    size = dist.get_world_size()
+    settings = {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, "WORLD_SIZE": size, "LOCAL_WORLD_SIZE": size}
     settings |= {"TORCHELASTIC_RUN_ID": "test", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0, "OMP_NUM_THREADS": 1}
     os.environ.update({name: str(value) for name, value in settings.items()})

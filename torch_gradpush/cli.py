@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from . import theory
+from . import check, theory
 from .backends.simulated import check_graph_fits
 from .paper import benchmark, report
 from .topology.graphs import NAMED, checked_edges, resolve
@@ -60,7 +60,22 @@ def _parser() -> argparse.ArgumentParser:
     topology.set_defaults(command=_topology)
     topology.add_argument("name", nargs="?", choices=NAMED, metavar="NAME", help=f"one of {', '.join(NAMED)}")
     topology.add_argument("--nodes", type=_at_least(int, 1), default=16, help="nodes in the graph (default: 16)")
+
+    cluster = commands.add_parser("check", help="under torchrun: test every mode on these ranks, and measure the links")
+    cluster.set_defaults(command=_check)
+    cluster.add_argument("--device", choices=["cpu", "cuda"], help="(default: cuda if each rank has a GPU)")
+    cluster.add_argument("--backend", choices=["gloo", "nccl"], help="(default: nccl for cuda, else gloo)")
+    for flag, default, text in (
+        ("--parameters", 25e6, "the size of your model, for the advice"),
+        ("--step-time", 0.2, "its seconds of compute a step"),
+        ("--timeout", 55, "seconds after which the whole check fails"),
+    ):
+        cluster.add_argument(flag, type=_at_least(float, 1e-6), default=default, help=f"{text} (default: {default:g})")
     return parser
+
+
+def _check(options: argparse.Namespace) -> int:
+    return check.run(options.device, options.backend, options.parameters, options.step_time, options.timeout)
 
 
 def _at_least(kind: Callable[[str], float], least: float) -> Callable[[str], float]:

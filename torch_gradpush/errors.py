@@ -57,3 +57,11 @@ def exit_error() -> BaseException | None:
     """The exception that is ending the program, for code that runs at exit."""
     error = sys.exc_info()[1] or getattr(sys, "last_value", None)
     return None if isinstance(error, SystemExit) and not error.code else error
+
+
+def first_difference(odd: dict[str, str], odd_name: str, usual: dict[str, str], usual_name: str) -> str:
+    """For two ranks' unequal facts."""
+    for key in usual | odd:
+        if usual.get(key) != odd.get(key):
+            return f"{key} is {odd.get(key, 'absent')} on {odd_name} but {usual.get(key, 'absent')} on {usual_name}"
+    return f"{odd_name} lists its parameters in another order than {usual_name}"

@@ -92,7 +92,9 @@ def _float_copy(tensor: torch.Tensor) -> torch.Tensor:
 
 def _connect(tensor: torch.Tensor, call: str, rounds: int | None, options: Options) -> Backend:
     """Collective: a backend, once the ranks are known to have made the same call."""
-    refusals.check_parameter(tensor, options.nodes if options.backend else None)
+    if options.elastic:
+        raise ValueError(f"{call} needs a fixed set of ranks, so it cannot use an Elastic backend")
+    refusals.check_parameter(tensor, options.nodes if options.simulated else None)
     backend = options.open_backend(0)
     group = {"params": [tensor], "param_names": [f"{call} with rounds={rounds}"], "period": 1}
     agreement.check(backend, [group], [], options, 0, call)

@@ -25,7 +25,7 @@ class GradientPushState:
 
     def __init__(self, optimizer: GradientPush, local_group: dist.ProcessGroup | None = None) -> None:
         self._node = node = node_of(optimizer)
-        if node.options.backend:
+        if node.options.simulated:
             raise ValueError("a Simulated backend has no ranks for DDP to join: drop DDP and the hook")
         if local_group is not None and not isinstance(local_group, dist.ProcessGroup):
             raise ValueError(f"local_group must be a process group that this rank belongs to, got {local_group!r}")
@@ -64,6 +64,7 @@ class GradientPushState:
             # On a device, the checks would stall backward. And NCCL needs one order of operations on all ranks, which
             # a push that each rank starts on its own evidence would break.
             usable &= all(bundle.device.type == "cpu" for bundle in node.rule.bundles)
+            usable = usable and not (self._trusted and node.backend.matches_by_order)
             usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.rule.bundles)
             self._waiting = node.rule.pushing() if usable else []
             if usable and self._trusted:

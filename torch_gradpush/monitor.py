@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .backends import group_directory
 from .errors import PeerError, check_count, exit_error
 from .job.gauge import SKETCH, Measurement, Reading
 from .optimizer import GradientPush, node_of
@@ -137,7 +136,7 @@ class ConsensusMonitor:
 
     def _open(self, step: int) -> Any:
         if self._writer is None and self._directory:
-            directory = group_directory(self._directory, self._node.backend.names)
+            directory = self._node.backend.directory(self._directory)
             for path in directory.glob(f"*tfevents*{_SUFFIX}"):
                 _retract(path, step)
             self._writer = self._make_writer(str(directory), filename_suffix=_SUFFIX)

@@ -11,10 +11,11 @@ import torch
 import torch.distributed as dist
 from torch.optim.optimizer import ParamsT
 
+from .backends.distributed.meeting import Elastic
 from .backends.simulated import Simulated
 from .job import bases, consensus, surroundings
 from .job import state_dict as stored
-from .job.join import Activity
+from .job.join import joining
 from .job.node import Node
 from .options import DEFAULT_TIMEOUT, Options
 from .topology import Topology
@@ -45,8 +46,8 @@ class GradientPush(torch.optim.Optimizer):
         strong_convexity: ``mu``. By default the largest ``weight_decay``. It is averaged over the ranks.
         topology: a name or a ``Topology``.
         process_group: the ranks that gossip. The default group is looked up at the first step.
-        backend: ``Simulated(nodes=n)`` to run all nodes in this process.
-        init_sync: copy rank 0's parameters to all at the first step of a fresh run.
+        backend: ``Simulated(nodes=n)`` to run all nodes in this process, or ``Elastic(url)`` for ranks that come and
+        go. init_sync: copy rank 0's parameters to all at the first step of a fresh run.
         average: keep ``z_hat``, for ``averaged()``.
         timeout: seconds to wait for a peer before raising ``PeerError``.
         delay: mix shares this many steps after they were sent, so that they travel during compute.
@@ -70,7 +71,7 @@ class GradientPush(torch.optim.Optimizer):
         strong_convexity: float | None = None,
         topology: Topology | str = "exponential",
         process_group: dist.ProcessGroup | None = None,
-        backend: Simulated | None = None,
+        backend: Simulated | Elastic | None = None,
         init_sync: bool = True,
         average: bool = True,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
@@ -196,17 +197,28 @@ class GradientPush(torch.optim.Optimizer):
     def connect(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None) -> int:
         """Collective: start from the first rank's parameters and buffers, as DDP does. Returns the steps taken so far.
 
-        A resumed run keeps the state that each rank has loaded, and ``init_sync=False`` copies nothing.
+        A resumed run keeps the state that each rank has loaded, and ``init_sync=False`` copies nothing. With
+        ``Elastic``, a rank that finds the job running takes a peer's parameters, buffers, optimizer state and step.
         """
         return self._node.connect(model)
+
+    @property
+    def rank(self) -> int:
+        """This process's present position among ``world_size``. Both change when ranks come or go."""
+        return self._node.backend.rank
+
+    @property
+    def world_size(self) -> int:
+        """The number of nodes in the graph. Before ``connect`` or a step, the first use of either is collective."""
+        return self._node.backend.size
 
     def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
         """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
         self._node.build()
         if param not in self.state:
             raise ValueError("that tensor is not one of this optimizer's parameters")
-        weight = self.state[param]["push_sum_weight"].clone()
-        return weight if self._node.options.backend else weight[0]
+        weight = self.state[param]["push_sum_weight"].to("cpu", copy=True)
+        return weight if self._node.options.simulated else weight[0]
 
     def consensus_gap(self) -> float:
         """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
@@ -229,42 +241,32 @@ class GradientPush(torch.optim.Optimizer):
         if not node.options.average:
             raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
         node.build()
-        params = [param for bundle in node.rule.bundles if bundle.steps for param in bundle.params]
-        saved, nested = [param.detach().clone() for param in params], node.showing_average
-        try:
-            node.showing_average = True
-            for param in params:
-                param.detach().copy_(self.state[param]["average"])
+        bundles = [bundle for bundle in node.rule.bundles if bundle.steps]
+        with node.showing([param for bundle in bundles for param in bundle.params]):
+            for bundle in bundles:
+                for param, average in zip(bundle.params, bundle.kept_views["average"]):
+                    param.detach().copy_(average)
             yield
-        finally:
-            node.showing_average = nested
-            for param, value in zip(params, saved):
-                param.detach().copy_(value)
 
     @contextmanager
     def join(self) -> Iterator[None]:
         """Let ranks take different numbers of steps: one that leaves the block relays shares until all have left."""
         if self._node.options.tolerates_deaths:
             raise ValueError(
-                'join() cannot be combined with on_peer_failure="continue": a death could leave the survivors with '
-                "different ideas of when to stop. Give every rank the same number of steps"
+                'join() cannot be combined with on_peer_failure="continue" or Elastic: a death could leave the '
+                "survivors with different ideas of when to stop. Give every rank the same number of steps"
             )
         node = self._node
         node.meet("join()")
         if self._joining or len(node.backend.names) == 1:
             yield
             return
-        activity = Activity(node)
-        node.after_step.insert(0, activity.after_step)
         self._joining = True
         try:
-            yield
-            for listener in node.before_step:
-                listener(True)
-            activity.relay_until_all_are_done()
+            with joining(node):
+                yield
         finally:
             self._joining = False
-            node.after_step.remove(activity.after_step)
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""

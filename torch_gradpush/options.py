@@ -10,11 +10,13 @@ import torch.distributed as dist
 
 from .backends import Backend
 from .backends.distributed.backend import open_group
-from .backends.distributed.membership import check_platform
+from .backends.distributed.meeting import Elastic
+from .backends.distributed.membership import check_launcher, check_platform
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
 from .errors import check_count, check_nonnegative
+from .topology import Exponential, Ring
 from .topology.graphs import Topology, resolve
-from .topology.inspection import check_connected, most_links
+from .topology.inspection import check_connected, fits_any_size, most_links, underlying
 
 DEFAULT_TIMEOUT = 300.0
 MOST_REFERENCES = 32
@@ -26,7 +28,7 @@ class Options:
 
     topology: Topology
     process_group: dist.ProcessGroup | None = None
-    backend: Simulated | None = None
+    backend: Simulated | Elastic | None = None
     timeout: float = DEFAULT_TIMEOUT
     init_sync: bool = True
     average: bool = True
@@ -50,11 +52,19 @@ class Options:
     @property
     def nodes(self) -> int:
         """How many nodes this process holds."""
-        return self.backend.nodes if self.backend else 1
+        return self.backend.nodes if isinstance(self.backend, Simulated) else 1
+
+    @property
+    def simulated(self) -> bool:
+        return isinstance(self.backend, Simulated)
+
+    @property
+    def elastic(self) -> bool:
+        return isinstance(self.backend, Elastic)
 
     @property
     def tolerates_deaths(self) -> bool:
-        return self.on_peer_failure == "continue"
+        return self.on_peer_failure == "continue" or self.elastic
 
     @property
     def keeps_references(self) -> bool:
@@ -71,8 +81,13 @@ class Options:
             )
 
     def open_backend(self, step: int) -> Backend:
-        if self.backend:
-            return SimulatedBackend(self.backend.nodes)
+        if self.elastic:
+            raise RuntimeError(
+                "with backend=Elastic(...), first call done = optimizer.connect(model). Load a checkpoint after that, "
+                "and only if done is 0: otherwise this rank has joined a running job"
+            )
+        if self.simulated:
+            return SimulatedBackend(self.nodes)
         return open_group(self.process_group, self.timeout, step)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Options":
@@ -101,11 +116,15 @@ class Options:
         if self.backend is None:
             if self.tolerates_deaths:
                 check_platform()
+                check_launcher()
             return
-        if not isinstance(self.backend, Simulated):
+        if self.elastic:
+            self._check_elastic()
+            return
+        if not self.simulated:
             raise ValueError(
-                f"backend must be None or Simulated(nodes=n), got {self.backend!r}. gloo or NCCL is chosen in "
-                "init_process_group"
+                f"backend must be None, Simulated(nodes=n) or Elastic(url), got {self.backend!r}. gloo or NCCL is "
+                "chosen in init_process_group"
             )
         if self.process_group is not None:
             raise ValueError("a Simulated backend runs in one process: pass backend or process_group, not both")
@@ -116,3 +135,19 @@ class Options:
             )
         check_graph_fits(self.topology, self.nodes)
         self.check_graph(self.nodes)
+
+    def _check_elastic(self) -> None:
+        check_platform()
+        if self.process_group is not None:
+            raise ValueError("an Elastic job finds its own ranks: pass backend or process_group, not both")
+        if not fits_any_size(self.topology):
+            raise ValueError(
+                f"{self.topology!r} is drawn for a fixed number of nodes, and an Elastic job has none: use a built-in "
+                "topology"
+            )
+        if self.keeps_references and not isinstance(underlying(self.topology), Exponential | Ring):
+            raise ValueError(
+                f"wire_bits={self.wire_bits} keeps a copy of the model for each link of a node, and on "
+                f"{self.topology!r} "
+                'their number grows with an Elastic job. Use wire_bits=8, or the "exponential" topology'
+            )

@@ -4,7 +4,7 @@ import ctypes
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 
 _CLONE_NEWNET = 0x40000000
@@ -15,22 +15,34 @@ def available() -> bool:
 
 
 @contextmanager
-def shaped_hosts(count: int, rate: str) -> Iterator[list[str]]:
+def shaped_hosts(count: int, rate: str, burst: str = "256kb") -> Iterator[list[str]]:
     """The namespaces' names. Each can send at ``rate``, and reaches nothing but the others."""
     switch, *hosts = names = [f"gradpush-{os.getpid()}-{name}" for name in ("switch", *range(count))]
     with ExitStack() as cleanup:
         for name in names:
             _run(f"ip netns add {name}")
             cleanup.callback(_run, f"ip netns delete {name}")
-        _run(f"ip -n {switch} link add br0 up type bridge")
+        for bridge in ("br0", "br1"):
+            _run(f"ip -n {switch} link add {bridge} up type bridge")
         for index, host in enumerate(hosts):
             _run(f"ip -n {switch} link add port{index} type veth peer name eth0 netns {host}")
             _run(f"ip -n {switch} link set port{index} master br0 up")
-            _run(f"ip -n {host} address add 10.77.0.{index + 1}/24 dev eth0")
+            _run(f"ip -n {host} address add {address(index)}/24 dev eth0")
             _run(f"ip -n {host} link set eth0 up")
             _run(f"ip -n {host} link set lo up")
-            _run(f"tc -n {host} qdisc add dev eth0 root tbf rate {rate} burst 256kb latency 50ms")
+            _run(f"tc -n {host} qdisc add dev eth0 root tbf rate {rate} burst {burst} latency 50ms")
         yield hosts
+
+
+def address(index: int) -> str:
+    return f"10.77.0.{index + 1}"
+
+
+def partition(hosts: list[str], cut_off: Collection[int]) -> None:
+    """Packets between the hosts with these indices and the others vanish. An empty ``cut_off`` heals the network."""
+    switch = hosts[0].rpartition("-")[0] + "-switch"
+    for index in range(len(hosts)):
+        _run(f"ip -n {switch} link set port{index} master br{int(index in cut_off)}")
 
 
 def enter(host: str) -> None:

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from problem import assert_same, make_model, outcome, reference, stack, train
+import torch.distributed as dist
+from problem import assert_same, irregular, loss_of, make_model, outcome, reference, stack, train, with_hook
 from ranks import run
 
 from torch_gradpush import GradientPush, topology
@@ -24,3 +25,41 @@ def test_the_order_of_posting_used_for_nccl_works_when_every_wait_blocks(delay):
         return outcome(model, optimizer)
 
     assert_same(stack(run(5, work)), reference(5, 12, **options))
+
+
+class SyncsInBackward(torch.autograd.Function):
+    """As SyncBatchNorm does."""
+
+    @staticmethod
+    def forward(context, inputs):
+        return inputs.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        dist.all_reduce(torch.ones(1))
+        return gradient
+
+
+def test_no_order_of_operations_depends_on_what_one_rank_sees():
+    """Every wait blocks here, so a push that only some ranks start during backward would deadlock."""
+
+    def loop(rank, ordered):
+        backend.uses_nccl = lambda group, device: ordered
+        model = make_model()
+        model[1].register_forward_hook(lambda module, inputs, output: SyncsInBackward.apply(output))
+        optimizer = GradientPush(model.parameters(), 0.05, topology=irregular(3), timeout=10)
+        ddp = with_hook(model, optimizer, bucket_cap_mb=1e-6, find_unused_parameters=True) if ordered else model
+        for step in range(8):
+            optimizer.zero_grad()
+            loss_of(ddp, rank, step).backward()
+            assert not any(item.push_sum.sent for item in optimizer._node.rule.bundles)
+            if rank == 1:
+                torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            optimizer.step()
+        return outcome(model, optimizer)
+
+    def work(rank):
+        bundle.WIDTH = 5
+        assert_same(loop(rank, True), loop(rank, False))
+
+    run(3, work)

@@ -5,7 +5,18 @@ import copy
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, flat, irregular, make_model, masses, outcome, recorded_warnings, train, with_hook
+from problem import (
+    LOCAL_BUFFERS,
+    assert_same,
+    flat,
+    irregular,
+    make_model,
+    masses,
+    outcome,
+    recorded_warnings,
+    train,
+    with_hook,
+)
 from ranks import run
 from saving import build, everything
 from torch import nn
@@ -17,7 +28,7 @@ from torch_gradpush import GradientPush, Simulated, load_checkpoint, save_checkp
 def test_another_world_size_starts_from_z_bar_at_the_same_stepsize(before, after, options, tmp_path):
     def save(rank):
         model, optimizer = build(before, **options)
-        train(with_hook(model, optimizer, forward_sync_buffers=False), optimizer, rank, 9)
+        train(with_hook(model, optimizer, **{LOCAL_BUFFERS: False}), optimizer, rank, 9)
         save_checkpoint(tmp_path, model, optimizer, extra={"rank": rank})
         optimizer.synchronize(model)
         return model.state_dict()

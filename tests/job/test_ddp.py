@@ -1,7 +1,7 @@
 """DDP set-ups that get a warning or a refusal."""
 
 import pytest
-from problem import make_model, recorded_warnings, train, with_hook
+from problem import LOCAL_BUFFERS, make_model, recorded_warnings, train, with_hook
 from ranks import run
 from torch import nn
 from torch.distributed.algorithms import Join
@@ -26,10 +26,10 @@ def test_set_ups_that_defeat_the_purpose_get_one_warning_each():
         assert "nothing synchronizes 2.weight, 2.bias" in message
         model = make_model().append(nn.BatchNorm1d(2).double())
         (message,) = messages_of(rank, model, model.parameters(), with_hook)
-        assert "forward_sync_buffers=False" in message
+        assert f"{LOCAL_BUFFERS}=False" in message
         model = make_model().append(nn.BatchNorm1d(2).double())
         assert not messages_of(
-            rank, model, model.parameters(), lambda *both: with_hook(*both, forward_sync_buffers=False)
+            rank, model, model.parameters(), lambda *both: with_hook(*both, **{LOCAL_BUFFERS: False})
         )
 
     run(2, work)

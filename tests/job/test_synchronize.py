@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from problem import assert_same, batch, irregular, make_model, train
-from ranks import run
+from ranks import DEVICES, run
 from torch import nn
 
 from torch_gradpush import GradientPush
@@ -29,23 +29,24 @@ def test_gap_and_synchronize_use_the_weighted_mean(delay):
     assert gaps == pytest.approx([float((torch.stack(befores) - start.mean(0)).norm(dim=1).max())] * 4, abs=1e-12)
 
 
-def test_synchronize_gives_one_model_with_the_mean_batch_norm_statistics():
+@pytest.mark.parametrize("device", DEVICES)
+def test_synchronize_gives_one_model_with_the_mean_batch_norm_statistics(device):
     def work(rank):
-        model = make_model().append(nn.BatchNorm1d(2).double())
+        model = make_model().append(nn.BatchNorm1d(2).double()).to(device)
         optimizer = GradientPush(model.parameters(), 0.05, topology="ring", delay=2)
         for step in range(6):
             train(model, optimizer, rank, [step])
             dist.all_reduce(torch.ones(3))  # the user's own collective, with shares in flight
             if rank == 0:
                 with torch.inference_mode(), optimizer.averaged():
-                    model.eval()(batch(0, 0)[0])
+                    model.eval()(batch(0, 0)[0].to(device))
                 model.train()
                 optimizer.state_dict()
-        before = model[3].running_mean.clone()
+        before = model[3].running_mean.to("cpu", copy=True)
         optimizer.synchronize(model)
-        return before, model.state_dict()
+        return before, model.cpu().state_dict()
 
-    befores, states = zip(*run(3, work))
+    befores, states = zip(*run(3, work, device=device))
     assert_same(states[1], states[0], 0)
     assert_same(states[2]["3.running_mean"], torch.stack(befores).mean(0))
     assert states[0]["3.num_batches_tracked"] == 6

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from problem import assert_same, irregular, make_model, outcome, reference, simulate, stack, train, with_hook
-from ranks import run
+from ranks import DEVICES, run
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import GradientPush, topology
@@ -14,15 +14,16 @@ from torch_gradpush.topology.graphs import NAMED, resolve
 MODES = [{}, {"delay": 1}, {"period": 3}, {"delay": 1, "period": 2}, {"tracking": True}, {"tracking": True, "delay": 1}]
 
 
+@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("mode", MODES, ids=str)
-def test_both_backends_match_the_dense_reference_with_and_without_the_hook(mode):
+def test_both_backends_match_the_dense_reference_with_and_without_the_hook(mode, device):
     options = {"lr": 0.03, "weight_decay": 0.05, "topology": irregular(5), **mode}
 
     def work(rank):
         bundle.WIDTH = 5  # several messages a step
         results = []
         for hook in (False, True):
-            model = make_model()
+            model = make_model().to(device)
             optimizer = GradientPush(model.parameters(), **options)
             train(with_hook(model, optimizer, bucket_cap_mb=1e-5) if hook else model, optimizer, rank, 23)
             results.append(outcome(model, optimizer))
@@ -30,7 +31,7 @@ def test_both_backends_match_the_dense_reference_with_and_without_the_hook(mode)
 
     expected = reference(5, 23, **options)
     assert (expected[1] - 1).abs().max() > 0.3
-    for results in zip(*run(5, work)):
+    for results in zip(*run(5, work, device=device)):
         assert_same(stack(results), expected)
     assert_same(simulate(5, 23, **options), expected)
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 from problem import assert_same, irregular, make_model, masses, outcome, reference, simulate, stack, train, with_hook
-from ranks import run
+from ranks import DEVICES, run
 
 from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.rule import coder, wire
@@ -70,21 +70,22 @@ def test_tracking_still_converges_exactly_on_heavy_tailed_targets():
     assert_same(z, targets.mean(0).expand(5, -1), 1e-7)
 
 
-def test_real_ranks_match_the_simulation_and_stay_near_the_uncoded_rule():
+@pytest.mark.parametrize("device", DEVICES)
+def test_real_ranks_match_the_simulation_and_stay_near_the_uncoded_rule(device):
     modes = [{"wire_bits": 2}, {"wire_bits": 4, "delay": 1, "init_sync": False}, {"wire_bits": 8, "period": 2}]
     common = {"lr": 0.03, "topology": irregular(4)}
 
     def work(rank):
         results = []
         for mode in modes:
-            model = make_model()
+            model = make_model().to(device)
             optimizer = GradientPush(model.parameters(), **common, **mode)
             train(with_hook(model, optimizer), optimizer, rank, 15)
             results.append(outcome(model, optimizer))
         return results
 
-    for mode, results in zip(modes, zip(*run(4, work))):
-        assert_same(stack(results), simulate(4, 15, **common, **mode), 1e-7)
+    for mode, results in zip(modes, zip(*run(4, work, device=device))):
+        assert_same(stack(results), simulate(4, 15, **common, **mode), 1e-7 if device == "cpu" else 0.02)
         exact = reference(4, 15, **common, **{name: mode[name] for name in mode.keys() & {"delay", "period"}})
         assert 1e-6 < (stack(results)[0] - exact[0]).abs().max() < 0.05
 

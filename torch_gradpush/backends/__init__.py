@@ -70,6 +70,11 @@ class Backend(ABC):
         """Nodes have come or gone, and the graph has not yet been redrawn."""
         return False
 
+    @property
+    def matches_by_order(self) -> bool:
+        """Some shares travel where all ranks must post everything, the user's collectives included, in one order."""
+        return False
+
     def prepare(self, topology: Topology, tolerate_losses: bool) -> None:  # noqa: B027
         """Collective, once the processes are known to agree: get ready to push over ``topology``."""
 
@@ -150,7 +155,6 @@ class Backend(ABC):
         parts = self.total(block, activity).split(lengths)
         return {name: json.loads(part.numpy().tobytes()) for name, part in zip(self.names, parts) if part.any()}
 
-
-def group_directory(directory: Path, names: list[int]) -> Path:
-    """Where the group of these global ranks writes, so that disjoint groups can be given one directory."""
-    return directory if 0 in names else directory / f"group-{min(names)}"
+    def directory(self, given: Path) -> Path:
+        """Where this group writes, so that disjoint groups can be given one directory."""
+        return given if 0 in self.names else given / f"group-{min(self.names)}"

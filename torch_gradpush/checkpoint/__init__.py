@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from ..backends import Backend, group_directory
+from ..backends import Backend
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
 from ..job import state_dict as stored
@@ -38,7 +38,7 @@ def save_checkpoint(
     node = node_of(optimizer)
     node.check_not_averaged(_SAVE)
     backend = node.backend
-    root = group_directory(Path(directory), backend.names)
+    root = backend.directory(Path(directory))
     if backend.failed:
         root, backend = root / f"rescued-rank-{backend.name}", SimulatedBackend(1, backend.name)
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
@@ -107,7 +107,7 @@ def load_checkpoint(
     backend = node.backend if node else SimulatedBackend(1)
     root = Path(directory)
     if not (root / files.MANIFEST).exists():
-        root = group_directory(root, backend.names)
+        root = backend.directory(root)
 
     # One manifest, on any host, proves that all the shards were written.
     found = _on_all_ranks(backend, _LOAD, lambda: files.newest(root))

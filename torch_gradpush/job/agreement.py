@@ -9,6 +9,7 @@ import torch
 
 from ..backends import Backend
 from ..backends.distributed.ordered import uses_nccl
+from ..errors import first_difference
 from ..options import Options
 from ..rule.bundle import Bundle, parameter_name
 from ..topology.inspection import fingerprint
@@ -24,7 +25,7 @@ def check(
     if size == 1:
         return
     rounds = {"the number of rounds so far": str([bundle.rounds if bundle.steps else "fresh" for bundle in bundles])}
-    _compare(backend, _describe(groups, options, size, step, kind) | rounds)
+    _compare(backend, describe(groups, options, size, step, kind) | rounds)
     options.check_graph(size)
     on_nccl = not options.wire_bits and any(uses_nccl(options.process_group, bundle.device) for bundle in bundles)
     if options.tolerates_deaths and on_nccl:
@@ -47,7 +48,7 @@ def digest(data: Any) -> int:
     return int.from_bytes(hashlib.sha256(data).digest()[:7], "little")
 
 
-def _describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
+def describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str) -> dict[str, str]:
     """All that must be equal on every rank. ``weight_decay`` belongs to a rank's own objective, so it may differ."""
     facts: dict[str, object] = {"the step": step, "the optimizer": kind}
     facts["the topology"] = fingerprint(options.topology, size)
@@ -79,13 +80,7 @@ def _compare(backend: Backend, facts: dict[str, str]) -> None:
     usual = max(digests, key=lambda rank: votes.count(digests[rank]))
     odd = next(rank for rank in digests if digests[rank] != digests[usual])
     theirs = backend.gather(facts if backend.name in (usual, odd) else None, ACTIVITY)
-    key = next((key for key in theirs[usual] | theirs[odd] if theirs[usual].get(key) != theirs[odd].get(key)), None)
-    difference = (
-        f"{key} is {theirs[odd].get(key, 'absent')} on rank {odd} "
-        f"but {theirs[usual].get(key, 'absent')} on rank {usual}"
-        if key
-        else f"rank {odd} lists its parameters in another order than rank {usual}"
-    )
+    difference = first_difference(theirs[odd], f"rank {odd}", theirs[usual], f"rank {usual}")
     raise ValueError(
         f"the ranks disagree: {difference}. Build the same model and optimizer on every rank, and resume all of them "
         "from the same checkpoint"

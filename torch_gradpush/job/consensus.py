@@ -34,15 +34,28 @@ def gap(backend: Backend, bundles: Sequence[Bundle], activity: str) -> float:
 def synchronize(backend: Backend, bundles: Sequence[Bundle]) -> None:
     """Give every node ``z_bar`` and ``y = 1``."""
     for bundle in bundles:
-        bundle.read()
         push_sum = bundle.push_sum
-        shares = push_sum.shares()
-        for columns in _chunks(push_sum.values):
-            push_sum.values[:, columns] = _mean(backend, shares, columns, bundle.z.dtype, "synchronize()")
+        _fill_with_mean(backend, bundle, push_sum.values.shape[1], "synchronize()")
         push_sum.accept(math.inf)
         push_sum.weight.fill_(1)
         push_sum.wire.reset(common=push_sum.values[0])
         bundle.write()
+
+
+@torch.no_grad()
+def show(backend: Backend, bundles: Sequence[Bundle], activity: str) -> None:
+    """Write ``z_bar`` to the parameters, and change nothing else."""
+    for bundle in bundles:
+        _fill_with_mean(backend, bundle, bundle.width, activity)
+        torch._foreach_copy_(bundle.params, bundle.views)
+
+
+def _fill_with_mean(backend: Backend, bundle: Bundle, width: int, activity: str) -> None:
+    """Put the mean of the first ``width`` columns of the bundle's values in their place."""
+    bundle.read()
+    values, shares = bundle.push_sum.values, bundle.push_sum.shares()
+    for columns in _chunks(values[:, :width]):
+        values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
 
 
 @torch.no_grad()

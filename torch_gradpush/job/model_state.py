@@ -154,17 +154,28 @@ def _copy_first(backend: Backend, flats: list[torch.Tensor], activity: str) -> N
 
 def _replace_by_first(backend: Backend, slot: Slot, activity: str) -> None:
     """For sparse, quantized and nested tensors, and for unlike shapes."""
-    file, mkldnn = io.BytesIO(), slot.tensor.is_mkldnn
-    torch.save(slot.tensor.to_dense() if mkldnn else slot.tensor.detach().cpu().clone(), file)
+    torch.save(snapshot(slot), file := io.BytesIO())
     data = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
     size = int(backend.broadcast(torch.tensor([len(data)], device="cpu"), activity))
     first = backend.broadcast(data if size == len(data) else data.new_zeros(size), activity)
-    if slot.owner is not None and not torch.equal(first, data):
-        value = torch.load(io.BytesIO(first.numpy().tobytes()), weights_only=True).to(slot.tensor.device)
-        if isinstance(slot.tensor, nn.Parameter):
-            slot.tensor.data = value
-        else:
-            setattr(slot.owner, slot.attribute, value.to_mkldnn() if mkldnn else value)
+    if not torch.equal(first, data):
+        overwrite(slot, torch.load(io.BytesIO(first.numpy().tobytes()), weights_only=True))
+
+
+def snapshot(slot: Slot) -> torch.Tensor:
+    """A copy on the CPU that ``torch.save`` can write, for ``overwrite``."""
+    return slot.tensor.to_dense() if slot.tensor.is_mkldnn else slot.tensor.detach().to("cpu", copy=True)
+
+
+def overwrite(slot: Slot, value: torch.Tensor) -> None:
+    """In place if the value fits."""
+    tensor = slot.tensor
+    if slot.dense and (tensor.shape, tensor.dtype) == (value.shape, value.dtype):
+        _assign(tensor, value)
+    elif isinstance(tensor, nn.Parameter):
+        tensor.data = value.to(tensor.device)
+    elif slot.owner is not None:
+        setattr(slot.owner, slot.attribute, value.to_mkldnn() if tensor.is_mkldnn else value.to(tensor.device))
 
 
 def _flat(tensor: torch.Tensor) -> torch.Tensor:

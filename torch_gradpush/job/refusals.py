@@ -44,7 +44,7 @@ def check_group(group: Group, options: Options, wrapped: bool) -> None:
     if len(set(group["params"])) < len(group["params"]):
         raise ValueError("a parameter appears twice in a group: list a tied one once, as model.parameters() does")
     for param in group["params"]:
-        check_parameter(param, options.nodes if options.backend else None)
+        check_parameter(param, options.nodes if options.simulated else None)
 
 
 def check_simulation_fits(groups: list[Group], options: Options) -> None:

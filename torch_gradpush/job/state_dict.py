@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..rule.bundle import parameter_name
-from .node import Node
+from .replica import Replica
 
 FORMAT = 2
 KEY = "gradient_push"
@@ -14,7 +14,7 @@ _FOREIGN = "gradient_push_base"
 """Holds a base's state, or its entry for a parameter, where that is not laid out as in torch's own optimizers."""
 
 
-def pack(node: Node) -> dict[str, Any]:
+def pack(node: Replica) -> dict[str, Any]:
     node.build()
     index = {id(param): position for position, param in enumerate(node.params)}
     groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in node.groups]
@@ -40,7 +40,7 @@ def pack(node: Node) -> dict[str, Any]:
     }
 
 
-def check(node: Node, packed: dict[str, Any]) -> None:
+def check(node: Replica, packed: dict[str, Any]) -> None:
     """Raise ValueError unless ``unpack`` will succeed."""
     node.check_groups()
     if not isinstance(packed, dict) or not {"state", "param_groups"} <= packed.keys():
@@ -75,7 +75,7 @@ def check(node: Node, packed: dict[str, Any]) -> None:
                 )
 
 
-def unpack(node: Node, packed: dict[str, Any]) -> None:
+def unpack(node: Replica, packed: dict[str, Any]) -> None:
     """Not left to torch, which would cast the weights and ``z_hat`` to the parameters' dtype."""
     check(node, packed)
     header = packed["param_groups"][0].get(KEY, {"step": 0, "strong_convexity": None, "place": None})
@@ -104,7 +104,7 @@ def _as_dict(entry: Any) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {_FOREIGN: entry}
 
 
-def _base_name(node: Node) -> str | None:
+def _base_name(node: Replica) -> str | None:
     return type(node.base).__name__ if node.base else None
 
 

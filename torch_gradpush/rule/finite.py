@@ -51,7 +51,7 @@ def check_gradients(groups: list[Group], backend: Backend, step: int) -> None:
 
 
 def _read(scalars: list[torch.Tensor]) -> list[float]:
-    return torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).tolist() if scalars else []
+    return torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).cpu().tolist() if scalars else []
 
 
 def _within(values: torch.Tensor, limit: float) -> bool:

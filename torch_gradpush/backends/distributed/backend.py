@@ -60,14 +60,14 @@ class DistributedBackend(Backend):
     """It starts with the connections that collectives need, and ``prepare`` adds those of the topology."""
 
     def __init__(self, links: Links, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
-        self._links, self._store, self._group = links, store, group
-        self._membership: Membership | None = None
+        self.connections, self._store, self._group = links, store, group
+        self.membership: Membership | None = None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
         self.name, self.names = links.name, links.names
-        self._draw_graph_on(links.names, epoch=0)
+        self.draw_graph_on(links.names, epoch=0)
         weakref.finalize(self, links.close_later).atexit = False
 
-    def _draw_graph_on(self, members: list[int], epoch: int) -> None:
+    def draw_graph_on(self, members: list[int], epoch: int) -> None:
         """Messages are numbered afresh in each epoch, so that a newcomer counts as the others do."""
         self._members = self._living = members
         self.rank, self.size, self._epoch = members.index(self.name), len(members), epoch
@@ -75,47 +75,51 @@ class DistributedBackend(Backend):
         self._serials: Counter[str] = Counter()
 
     def connect(self, names: set[int]) -> None:
-        if missing := self._links.connect(self._store, sorted(names), self._links.timeout):
-            self._links.give_up("absent", missing[0], "the start-up")
+        if missing := self.connections.connect(self._store, sorted(names), self.connections.timeout):
+            self.connections.give_up("absent", missing[0], "the start-up")
 
     def prepare(self, topology: Topology, tolerate_losses: bool) -> None:
-        if self._membership:
+        if self.membership:
             return
         size = len(self.names)
         if tolerate_losses:
             check_descriptors(size - 1, f"going on without lost peers among {size} ranks")
             self.connect({*self.names})
             self.total(torch.zeros(1, device="cpu"), "the start-up")  # nobody listens for heartbeats before all beat
-            self._membership = Membership(self._links, self.names)
+            self.membership = Membership(self.connections, self.names)
         else:
             check_descriptors(most_neighbours(topology, size), f"{topology!r} on {size} ranks")
             self.connect({self.names[position] for position in all_neighbours(topology, size, self.rank)})
 
     @property
     def failed(self) -> bool:
-        return self._links.failed
+        return self.connections.failed
 
     @property
     def regrouping(self) -> bool:
-        return self._membership is not None and self._membership.regrouping
+        return self.membership is not None and self.membership.regrouping
+
+    @property
+    def matches_by_order(self) -> bool:
+        return any(self._ordered.values())
 
     def begin_step(self) -> bool:
-        self._links.check()
-        if change := self._membership and self._membership.next_graph():
-            self._regroup(change)
+        self.connections.check()
+        if change := self.membership and self.membership.next_graph():
+            self.regroup(change)
         return bool(change)
 
-    def _regroup(self, change: Change) -> None:
+    def regroup(self, change: Change) -> None:
         if gone := [name for name in self._members if name not in change.members]:
             warnings.warn(
                 f"rank {listing(gone)} is gone: from step {change.step}, training goes on with "
                 f"{len(change.members)} ranks",
                 stacklevel=2,
             )
-        self._draw_graph_on(change.members, change.epoch)
+        self.draw_graph_on(change.members, change.epoch)
 
     def set_step(self, step: int) -> None:
-        self._links.set_step(step)
+        self.connections.set_step(step)
 
     # Shares.
 
@@ -132,10 +136,12 @@ class DistributedBackend(Backend):
         device = message.pool.device
         if device not in self._ordered:
             nccl = self._group is not None and uses_nccl(self._group, device)
-            self._ordered[device] = OrderedTransfers(self._links, self._group, device) if nccl else None
+            self._ordered[device] = OrderedTransfers(self.connections, self._group, device) if nccl else None
         if ordered := self._ordered[device]:
             return self._waiting_for(ordered.push(route, message, minimum))
-        return self._waiting_for(transfers.push(self._links, route, message, minimum, self._epoch, next(self._pushes)))
+        return self._waiting_for(
+            transfers.push(self.connections, route, message, minimum, self._epoch, next(self._pushes))
+        )
 
     def links(self, route: Route) -> tuple[list[Link], list[Link]]:
         return [(self.name, peer) for peer in route.dst], [(peer, self.name) for peer in route.src]
@@ -144,16 +150,16 @@ class DistributedBackend(Backend):
         self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
     ) -> Callable[[], dict[Link, Parcel]]:
         return self._waiting_for(
-            transfers.exchange(self._links, outgoing, incoming, size, self._epoch, next(self._pushes))
+            transfers.exchange(self.connections, outgoing, incoming, size, self._epoch, next(self._pushes))
         )
 
     def _waiting_for(self, task: Task) -> Callable[[], Any]:
-        job = self._links.submit(task)
+        job = self.connections.submit(task)
 
         def wait() -> Any:
             if not job.done.is_set() or job.lost or job.error:
                 start = time.perf_counter()
-                self._links.wait(job, "step()")
+                self.connections.wait(job, "step()")
                 self.wait_seconds += time.perf_counter() - start
             return job.result
 
@@ -172,15 +178,15 @@ class DistributedBackend(Backend):
         while True:
             # Each activity counts by itself, so a save from a signal handler matches up even inside another call.
             self._serials[activity] += 1
-            team = Team(self._links, self._living, f"{self._epoch} {activity}", self._serials[activity])
-            result = self._links.run(task(team), activity).result
+            team = Team(self.connections, self._living, f"{self._epoch} {activity}", self._serials[activity])
+            result = self.connections.run(task(team), activity).result
             attempt = [self._epoch, next(self._attempts)]
-            if not (rest := self._membership and self._membership.conclude(attempt, self._living, activity)):
+            if not (rest := self.membership and self.membership.conclude(attempt, self._living, activity)):
                 return result
             self._living = rest
 
     def reserve(self, label: str) -> Callable[[Reductions], None]:
-        team, links = Team(self._links, self._members, label, self._links.step), self._links
+        team, links = Team(self.connections, self._members, label, self.connections.step), self.connections
 
         def run(reductions: Reductions) -> None:
             if not links.failed:
@@ -189,4 +195,4 @@ class DistributedBackend(Backend):
         return run
 
     def drain(self, activity: str) -> None:
-        self._links.drain(activity)
+        self.connections.drain(activity)

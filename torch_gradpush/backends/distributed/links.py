@@ -55,6 +55,8 @@ class Links:
     def __init__(self, name: int, names: list[int], timeout: float, step: int) -> None:
         self.name, self.names, self.timeout, self.step = name, names, timeout, step
         self.peers: dict[int, Peer] = {}
+        """Never changed in place, so any thread may iterate over it."""
+        self._changing = threading.Lock()
         self.notes: dict[int, Note] = {}
         self.tolerance: Tolerance | None = None
         self.open = True
@@ -85,7 +87,8 @@ class Links:
             with contextlib.suppress(RuntimeError):
                 pair = Pair(self._network, store, self.name, name, patience, give_up)
                 peer = Peer(name, pair, self._describe, self._on_news)
-                self.peers = self.peers | {name: peer}  # never changed in place, so any thread may iterate over it
+                with self._changing:
+                    self.peers = self.peers | {name: peer}
                 peer.start()
                 if not self.open:
                     pair.close()
@@ -95,12 +98,20 @@ class Links:
                 thread.join(_POLL)
         return [name for name in wanted if name not in self.peers]
 
+    def forget(self, name: int) -> None:
+        with self._changing:
+            self.peers[name].pair.close()
+            self.peers = {other: peer for other, peer in self.peers.items() if other != name}
+            self.notes.pop(name, None)
+
     def tell_all(self) -> None:
         for peer in self.peers.values():
             peer.tell()
 
     def _describe(self, peer: Peer) -> Status:
-        return {"notes": list(self.notes.items())} | (self.tolerance.describe(peer) if self.tolerance else {})
+        relay = self._someone_gave_up()
+        notes = [item for item in list(self.notes.items()) if relay or item[0] == self.name]
+        return {"notes": notes} | (self.tolerance.describe(peer) if self.tolerance else {})
 
     def _on_news(self, peer: Peer) -> None:
         """Take in a peer's notes. Once a rank has given up they are passed on, as not all ranks are connected."""
@@ -192,9 +203,10 @@ class Links:
     def _blocker(self, job: Job) -> int | None:
         """The peer that ``job`` is waiting for. Frees any waiter that is stuck on a closed connection."""
         for waiter in list(self._waiters.values()):
-            peer = (blocked := waiter.blocked) and self.peers.get(blocked.message.peer)
-            if blocked and peer and peer.closed_at and time.monotonic() > max(peer.closed_at, blocked.since) + _SETTLE:
-                waiter.abandon(blocked)
+            if blocked := waiter.blocked:
+                closed_at = peer.closed_at if (peer := self.peers.get(blocked.message.peer)) else blocked.since
+                if closed_at and time.monotonic() > max(closed_at, blocked.since) + _SETTLE:
+                    waiter.abandon(blocked)
         return blocked.message.peer if (blocked := job.waiter.blocked) else None
 
     def _judge_losses(self, job: Job, activity: str) -> None:

@@ -30,6 +30,9 @@ def check_platform() -> None:
             f'on_peer_failure="continue" and Elastic need Linux: on {sys.platform}, gloo does not report a closed '
             'connection. Keep on_peer_failure="raise", and restart from checkpoints'
         )
+
+
+def check_launcher() -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
         raise ValueError(
             'on_peer_failure="continue" cannot work here: a torchrun agent stops all its workers when one dies. Start '
@@ -96,7 +99,7 @@ class Membership:
         outcome: list[list[int] | None] = []
 
         def unfinished() -> list[int]:
-            return [name for name in members if self._said(name).get("finished", [0, 0]) < collective]
+            return [name for name in members if self.said(name).get("finished", [0, 0]) < collective]
 
         def decided() -> bool:
             # Somebody accepts only after all have finished, so if one has, the result is whole everywhere.
@@ -205,7 +208,7 @@ class Membership:
     def _others(self) -> list[int]:
         return [name for name in self.current.members if name != self.links.name and name not in self._out]
 
-    def _said(self, name: int) -> Status:
+    def said(self, name: int) -> Status:
         return peer.status if (peer := self.links.peers.get(name)) else {}
 
     def _closed(self, name: int) -> bool:
@@ -238,13 +241,13 @@ class Membership:
         return [
             name
             for name in (self._others() if self._promise else ())
-            if [self._said(name).get("current", [None])[0], self._said(name).get("proposal")] != mine
+            if [self.said(name).get("current", [None])[0], self.said(name).get("proposal")] != mine
         ]
 
     def _newer_change(self) -> Change | None:
         """A membership that a trusted peer has already committed."""
         for name in self._others() if self.current.members else self.links.peers:
-            if (said := self._said(name).get("current")) and (change := Change(*said)).epoch > self.current.epoch:
+            if (said := self.said(name).get("current")) and (change := Change(*said)).epoch > self.current.epoch:
                 if self.links.name in change.members:
                     return change
                 if self.current.members:
@@ -253,7 +256,7 @@ class Membership:
 
     def _agreed_change(self) -> Change | None:
         for name in self._others():
-            said = self._said(name)
+            said = self.said(name)
             if self.counts(name) and said.get("proposal") and said["current"][0] == self.current.epoch:
                 out, newcomers = said["proposal"]
                 if self.links.name in dict(out):
@@ -270,7 +273,7 @@ class Membership:
                 self._accuse(name, self._verdict(name))
         if not self._promise or self._undecided() or self.links.failed:
             return None
-        steps, accepted = zip(self._promise, *(self._said(name)["promise"] for name in self._others()))
+        steps, accepted = zip(self._promise, *(self.said(name)["promise"] for name in self._others()))
         members = [name for name in self.current.members if name not in self._out] + sorted(self._in)
         # The furthest rank may already be pushing for the step after the one that it has finished.
         return Change(self.current.epoch + 1, members, max(steps) + 2, max(accepted), sorted(self._in))

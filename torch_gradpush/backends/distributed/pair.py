@@ -47,9 +47,14 @@ class Pair:
 
     def post(self, verb: str, tensor: torch.Tensor, tag: int) -> Any:
         """The Work of a ``send`` or ``recv``, or None if the connection is broken."""
-        with contextlib.suppress(RuntimeError):
+        # A Work that torch.profiler has seen crashes the process if it ends after the profiler has stopped.
+        torch.autograd._enable_record_function(False)
+        try:
             return getattr(self._gloo, verb)([tensor], self._other, tag)
-        return None
+        except RuntimeError:
+            return None
+        finally:
+            torch.autograd._enable_record_function(True)
 
     def close(self) -> None:
         """Close the socket, which wakes the waiters at both ends. gloo does that only when a wait times out."""

@@ -1,0 +1,35 @@
+"""How many connections a rank opens, and where it cannot open any."""
+
+import resource
+
+import pytest
+import torch
+import torch.distributed as dist
+from ranks import run
+
+from torch_gradpush import GradientPush
+
+
+def test_a_rank_connects_only_to_its_neighbours():
+    def work(rank):
+        z = torch.tensor([float(rank)])
+        optimizer = GradientPush([z], 0, init_sync=False)
+        optimizer.step()
+        optimizer.synchronize()
+        return sorted((peer - rank) % 11 for peer in optimizer._node.backend.connections.peers), round(float(z), 4)
+
+    assert run(11, work) == [([1, 2, 3, 4, 7, 8, 9, 10], 5)] * 11
+
+
+def test_what_cannot_be_connected_is_refused_at_once():
+    def work(rank):
+        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (65, limits[1]))
+        with pytest.raises(ValueError, match="ulimit -n"):
+            GradientPush([torch.zeros(1)], 0, topology="complete").step()
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+        dist.get_backend = lambda group: "mpi"
+        with pytest.raises(ValueError, match="MPI process group has no store"):
+            GradientPush([torch.zeros(1)], 0).step()
+
+    run(3, work)

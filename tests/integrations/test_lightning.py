@@ -1,0 +1,167 @@
+"""GradientPushStrategy, on three ranks with BatchNorm and dropout. Importing Lightning is slow, so one job does all."""
+
+import os
+import signal
+
+import pytest
+import torch
+import torch.distributed as dist
+from problem import assert_same, collectives_in, irregular, read_scalars, recorded_warnings
+from ranks import as_torchrun_would, run
+from torch import nn
+
+from torch_gradpush import GradientPush
+
+
+def data(count, seed):
+    inputs = torch.randn(count, 3, generator=torch.Generator().manual_seed(seed))
+    return torch.utils.data.DataLoader(torch.utils.data.TensorDataset(inputs, inputs[:, :2].sin()), batch_size=4)
+
+
+def make_module(own_optimizer=False, on_batch=None):
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.Dropout(0.1), nn.Linear(8, 2))
+
+        def loss(self, batch):
+            return (self.net(batch[0]) - batch[1]).square().mean()
+
+        def training_step(self, batch):
+            return self.loss(batch) * (on_batch(self) if on_batch else 1)
+
+        def validation_step(self, batch):
+            self.log("loss", self.loss(batch), sync_dist=True)
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.Adam(self.parameters(), 0.02)
+            if own_optimizer:
+                optimizer = GradientPush(self.parameters(), 0.05, delay=1)
+            scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.97)
+            return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    torch.manual_seed(dist.get_rank() if dist.is_initialized() else 0)
+    return Module()
+
+
+def make_trainer(folder, epochs, options=None, **settings):
+    import lightning
+
+    from torch_gradpush.integrations.lightning import GradientPushStrategy
+
+    options = {"delay": 1, "topology": irregular(3), "timeout": 30} if options is None else options
+    defaults = {"logger": False, "enable_checkpointing": "callbacks" in settings, "gradient_clip_val": 0.5}
+    return lightning.Trainer(
+        strategy=GradientPushStrategy(**options),
+        accelerator="cpu",
+        devices=3,
+        max_epochs=epochs,
+        default_root_dir=folder,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **defaults | settings,
+    )
+
+
+def resumes_exactly_and_saves_what_it_scored(rank, folder):
+    from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+    from lightning.pytorch.loggers import TensorBoardLogger
+
+    def fit(name, epochs, resume=None, **settings):
+        module, best = make_module(), ModelCheckpoint(folder / name, monitor="loss", save_last=True, save_top_k=-1)
+        callbacks = [best, EarlyStopping("loss", patience=9)]
+        trainer = make_trainer(folder, epochs, callbacks=callbacks, accumulate_grad_batches=2, **settings)
+        trainer.fit(module, data(96, 0), data(24, 1), ckpt_path=resume)
+        return module, trainer, best
+
+    with recorded_warnings() as messages:
+        whole, trainer, best = fit("whole", 4, logger=TensorBoardLogger(folder, "log", 0), log_every_n_steps=4)
+        resumed, _, _ = fit("resumed", 4, resume=folder / "whole" / "epoch=1-step=8.ckpt")
+    assert messages == []
+    assert_same(resumed.state_dict(), whole.state_dict(), 0)
+    dist.all_gather_object(states := [None] * 3, whole.state_dict())
+    assert_same(states[rank - 1], states[rank], 0)
+
+    plain = make_module().eval()
+    plain.load_state_dict(torch.load(best.best_model_path, weights_only=True)["state_dict"])
+    assert plain.loss(data(24, 1).dataset.tensors).item() == pytest.approx(float(best.best_model_score), rel=1e-5)
+    assert trainer.validate(whole, data(24, 1), ckpt_path="best", verbose=False)[0]["loss"] == pytest.approx(
+        float(best.best_model_score)
+    )
+
+    trainer.fit_loop.max_epochs = 5
+    trainer.fit(whole, data(96, 0), data(24, 1))
+    assert trainer.global_step == 20
+
+
+def steps_use_no_collective(rank, folder):
+    profiler = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU])
+
+    def profile(module):
+        {2: profiler.start, 6: profiler.stop}.get(module.global_step, lambda: None)()
+        return 1
+
+    make_trainer(folder, 1, {}).fit(make_module(own_optimizer=True, on_batch=profile), data(96, 0))
+    assert collectives_in(profiler) == []
+
+
+def mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, folder):
+    from lightning.pytorch.plugins import MixedPrecision
+
+    scaler = torch.amp.GradScaler("cpu", init_scale=16.0)
+    module = make_module(on_batch=lambda module: float("inf") if (rank, module.global_step) == (1, 3) else 1)
+    trainer = make_trainer(folder, 1, plugins=MixedPrecision("16-mixed", "cpu", scaler))
+    trainer.fit(module, data(96, 0))
+    assert scaler.get_scale() == (8 if rank == 1 else 16) and trainer.optimizers[0].connect(module) == 8
+
+
+def sigterm_on_one_rank_stops_all_at_one_step(rank, folder):
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    def preempt(module):
+        if (rank, module.global_step) == (2, 5):
+            os.kill(os.getpid(), signal.SIGTERM)
+        return 1
+
+    trainer = make_trainer(folder, 3, callbacks=[ModelCheckpoint(folder / "stopped", save_on_exception=True)])
+    with pytest.raises(SystemExit):
+        trainer.fit(make_module(on_batch=preempt), data(120, 0))
+    assert trainer.global_step == 8
+    (path,) = (folder / "stopped").iterdir()
+    resumed = make_trainer(folder, 2)
+    resumed.fit(make_module(), data(120, 0), ckpt_path=path)
+    assert resumed.optimizers[0].connect(None) == resumed.global_step > 8
+
+
+def opens_in_plain_lightning(folder):
+    import lightning
+
+    dist.destroy_process_group()
+    for name in [name for name in os.environ if "RANK" in name or "WORLD" in name or "TORCHELASTIC" in name]:
+        del os.environ[name]
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=3, logger=False, enable_checkpointing=False, enable_progress_bar=False
+    )
+    trainer.fit(make_module(), data(96, 0), data(24, 1), ckpt_path=folder / "whole" / "epoch=1-step=8.ckpt")
+    assert trainer.global_step == 8 + 24
+
+
+def test_the_strategy(tmp_path):
+    def work(rank):
+        as_torchrun_would(rank)
+        resumes_exactly_and_saves_what_it_scored(rank, tmp_path)
+        steps_use_no_collective(rank, tmp_path)
+        mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, tmp_path)
+        sigterm_on_one_rank_stops_all_at_one_step(rank, tmp_path)
+        with pytest.raises(ValueError, match="need all of its ranks"):
+            os.environ["LOCAL_WORLD_SIZE"] = "1"
+            make_trainer(tmp_path, 1, {"on_peer_failure": "continue"})
+        dist.barrier()
+        if rank == 0:
+            opens_in_plain_lightning(tmp_path)
+
+    run(3, work, timeout=200)
+    gaps = read_scalars(tmp_path / "log" / "version_0")["consensus/gap"]
+    assert {1, 4, 8, 12, 16} <= gaps.keys() and gaps[8] > 0

@@ -1,0 +1,102 @@
+"""GradientPushTrainer, on three ranks with a small GPT-2. Importing transformers is slow, so one job does all."""
+
+import os
+import signal
+
+import pytest
+import torch
+import torch.distributed as dist
+from problem import assert_same, collectives_in, irregular, recorded_warnings
+from ranks import as_torchrun_would, run
+
+
+def text(count):
+    tokens = (torch.arange(count)[:, None] + torch.arange(8)) % 16
+    return [{"input_ids": row, "labels": row} for row in tokens]
+
+
+def make_trainer(folder, on_step=None, plain=False, **settings):
+    from transformers import (
+        EarlyStoppingCallback,
+        GPT2Config,
+        GPT2LMHeadModel,
+        Trainer,
+        TrainerCallback,
+        TrainingArguments,
+    )
+
+    from torch_gradpush.integrations.transformers import GradientPushTrainer
+
+    class EachStep(TrainerCallback):
+        def on_step_begin(self, args, state, control, **kwargs):
+            if on_step:
+                on_step(state.global_step)
+
+    torch.manual_seed(int(os.environ.get("RANK", 0)))
+    model = GPT2LMHeadModel(GPT2Config(vocab_size=16, n_positions=8, n_embd=16, n_layer=1, n_head=2))
+    defaults = {
+        "max_steps": 12,
+        "learning_rate": 0.02,
+        "per_device_train_batch_size": 2,
+        "gradient_accumulation_steps": 2,
+    }
+    defaults |= {"use_cpu": True, "report_to": [], "disable_tqdm": True, "logging_steps": 100, "save_strategy": "no"}
+    arguments = TrainingArguments(str(folder), **defaults | settings)
+    callbacks = [EachStep(), *([EarlyStoppingCallback(5)] if arguments.load_best_model_at_end else [])]
+    options = {} if plain else {"gossip": {"delay": 1, "wire_bits": 2, "topology": irregular(3), "timeout": 30}}
+    kind = Trainer if plain else GradientPushTrainer
+    return kind(model, arguments, train_dataset=text(96), eval_dataset=text(24), callbacks=callbacks, **options)
+
+
+def stops_on_sigterm_and_resumes_exactly(rank, folder):
+    profiler = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU])
+    whole = make_trainer(folder, lambda step: {2: profiler.start, 6: profiler.stop}.get(step, lambda: None)())
+    with recorded_warnings() as messages:
+        whole.train()
+        stopped = make_trainer(folder, lambda step: (rank, step) == (1, 2) and os.kill(os.getpid(), signal.SIGTERM))
+        with pytest.raises(SystemExit, match="143"):
+            stopped.train()
+        assert stopped.state.global_step == 5
+        resumed = make_trainer(folder)
+        resumed.train(resume_from_checkpoint=True)
+    assert messages == [] and collectives_in(profiler) == []
+    assert_same(resumed.model.state_dict(), whole.model.state_dict(), 0)
+    dist.all_gather_object(states := [None] * 3, whole.model.state_dict())
+    assert_same(states[rank - 1], states[rank], 0)
+
+
+def keeps_the_model_that_it_scored_and_trains_again(rank, folder):
+    from transformers import GPT2LMHeadModel
+
+    strategies = {f"{name}_strategy": "steps" for name in ("eval", "save")} | {"eval_steps": 4, "save_steps": 4}
+    trainer = make_trainer(
+        folder, load_best_model_at_end=True, greater_is_better=True, logging_steps=2, bf16=True, **strategies
+    )
+    trainer.train()
+    assert trainer.state.best_model_checkpoint.endswith("checkpoint-4")  # the highest loss
+    assert trainer.evaluate()["eval_loss"] == trainer.state.best_metric
+    assert_same(GPT2LMHeadModel.from_pretrained(folder / "checkpoint-4").state_dict(), trainer.model.state_dict(), 0)
+    assert any(entry.get("consensus/gap", 0) > 0 for entry in trainer.state.log_history) == (rank == 0)
+    assert trainer.train().global_step == 12
+
+
+def opens_in_a_plain_trainer(folder):
+    from accelerate.state import AcceleratorState
+
+    dist.destroy_process_group()
+    AcceleratorState._reset_state(reset_partial_state=True)
+    for name in [name for name in os.environ if "RANK" in name or "WORLD" in name or "ACCELERATE" in name]:
+        del os.environ[name]
+    assert make_trainer(folder, plain=True).train(resume_from_checkpoint=True).global_step == 12
+
+
+def test_the_trainer(tmp_path):
+    def work(rank):
+        as_torchrun_would(rank)
+        stops_on_sigterm_and_resumes_exactly(rank, tmp_path / "stopped")
+        keeps_the_model_that_it_scored_and_trains_again(rank, tmp_path / "best")
+        dist.barrier()
+        if rank == 0:
+            opens_in_a_plain_trainer(tmp_path / "stopped")
+
+    run(3, work, timeout=200)

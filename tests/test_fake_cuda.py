@@ -1,0 +1,79 @@
+"""The device-side code on fake CUDA tensors, which refuse to mix devices and have no values to read.
+
+That reaches the rule, the wires and the simulated backend. Streams, pinned memory and NCCL cannot be faked.
+"""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from torch_gradpush import GradientPush, Simulated
+from torch_gradpush.rule import bundle
+
+READS = {"item", "tolist", "cpu", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
+
+
+class FakeDevice(TorchFunctionMode):
+    """CPU tensors stay real. It counts what would make the host wait for the device, and reads zeros."""
+
+    def __init__(self):
+        super().__init__()
+        self.fake, self.stalls = FakeTensorMode(allow_non_fake_inputs=True), []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        leaves = tree_leaves((args, kwargs))
+        devices = [
+            torch.device(leaf).type
+            for leaf in leaves
+            if isinstance(leaf, torch.device) or (isinstance(leaf, str) and leaf == "cpu")
+        ]
+        if not any(isinstance(leaf, FakeTensor) for leaf in leaves) and not {"cuda", "mps"} & {*devices}:
+            return function(*args, **kwargs)
+        source = args[0] if args else None
+        if isinstance(source, FakeTensor) and (name in READS or (name == "to" and "cpu" in devices)):
+            self.stalls.append(name)
+            return function(torch.zeros(source.shape, dtype=source.dtype), *args[1:], **kwargs)
+        from_host = name == "to" and not isinstance(source, FakeTensor)
+        from_host |= name == "copy_" and torch.is_tensor(args[1]) and not isinstance(args[1], FakeTensor)
+        if from_host and not kwargs.get("non_blocking"):
+            self.stalls.append(f"{name} from the host")
+        with self.fake:
+            return function(*args, **kwargs)
+
+
+MODES = [
+    {},
+    {"delay": 2},
+    {"wire_dtype": torch.bfloat16},
+    {"tracking": True},
+    {"wire_bits": 2, "delay": 1},
+    {"wire_bits": 8},
+]
+
+
+@pytest.mark.parametrize("mode", [*MODES, {"wrap": True}, {"wrap": True, "delay": 1}], ids=str)
+def test_a_step_reads_from_the_device_once_however_many_bundles_there_are(mode, monkeypatch):
+    monkeypatch.setattr(bundle, "WIDTH", 2)
+    options = {name: value for name, value in mode.items() if name != "wrap"}
+    options |= {"backend": Simulated(3), "topology": "random", "init_sync": False}
+    with FakeDevice() as device:
+        params = [torch.zeros(3, 2, device=torch.device("cuda", 0)) for _ in range(5)]
+        for param in params:
+            param.grad = torch.ones_like(param)
+        optimizer = GradientPush(params, 0.1, 0.1, **options)
+        if "wrap" in mode:
+            optimizer = GradientPush.wrap(torch.optim.SGD(params, 0.1, momentum=0.9, foreach=False), **options)
+        for _ in range(4):
+            device.stalls.clear()
+            optimizer.step()
+    assert len(optimizer._node.rule.bundles) == 5
+    # A wrapped optimizer's step cannot be undone, so its gradients are checked before it as well.
+    assert device.stalls == ["cpu"] * (1 + ("wrap" in mode))
+
+
+def test_mps_is_refused():
+    with FakeDevice(), pytest.raises(ValueError, match="float64"):
+        GradientPush([torch.zeros(1, device=torch.device("mps", 0))], 0.1)

@@ -1,0 +1,69 @@
+"""Each mode on the real ranks, against the simulator and against the mean that it must conserve."""
+
+import math
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from ..backends.simulated import Simulated
+from ..hook import GradientPushState, gradient_push_hook
+from ..optimizer import GradientPush
+from ..topology import Exponential, Lossy
+
+MODES: dict[str, dict[str, Any]] = {
+    "exact": {},
+    "irregular graph": {"topology": Lossy(Exponential(2), 0.3)},
+    "DDP hook": {"hook": True},
+    "wrap": {"wrap": True},
+    "delay=2": {"delay": 2},
+    "period=2": {"period": 2},
+    "tracking": {"tracking": True},
+    "bfloat16": {"wire_dtype": torch.bfloat16},
+    "wire_bits=8": {"wire_bits": 8},
+    "wire_bits=2, delay=1": {"wire_bits": 2, "delay": 1},
+}
+_STEPS, _WIDTH, _LR = 8, 1000, 0.1
+
+
+def compare(name: str, device: torch.device, timeout: float) -> tuple[list[float], bool]:
+    """Collective: the worst rank's two relative errors, and whether they are small enough."""
+    options = dict(MODES[name])
+    hook, wrap = options.pop("hook", False), options.pop("wrap", False)
+    rank, size = dist.get_rank(), dist.get_world_size()
+    gradients = torch.randn(_STEPS, size, 1, _WIDTH, generator=torch.Generator().manual_seed(0), device="cpu")
+
+    def build(param: torch.Tensor, **more: Any) -> GradientPush:
+        if wrap:
+            return GradientPush.wrap(torch.optim.SGD([param], _LR), **options, **more)
+        return GradientPush([param], _LR, **options, **more)
+
+    model = torch.nn.Linear(_WIDTH, 1, bias=False, device=device)
+    simulated = torch.zeros_like(gradients[0])
+    torch.nn.init.zeros_(model.weight)
+    optimizer, simulation = build(model.weight, timeout=timeout), build(simulated, backend=Simulated(size))
+    optimizer.connect(model)
+    forward = DistributedDataParallel(model) if hook else model
+    if isinstance(forward, DistributedDataParallel):
+        forward.register_comm_hook(GradientPushState(optimizer), gradient_push_hook)
+    for gradient in gradients:
+        optimizer.zero_grad()
+        forward(gradient[rank].to(device)).sum().backward()  # the input is the gradient
+        optimizer.step()
+        simulated.grad = gradient
+        simulation.step()
+
+    errors = [_error(model.weight, simulated[rank])]
+    optimizer.synchronize(model)
+    errors.append(_error(model.weight, -_LR * gradients.sum(0).mean(0)))
+    dist.all_reduce(worst := torch.tensor(errors, device=device), dist.ReduceOp.MAX)
+    errors = worst.tolist()
+    # On a rounded wire, a last bit that differs between two devices can move a number to the next level.
+    allowed = 0.05 if options.keys() & {"wire_bits", "wire_dtype"} else 1e-4
+    return errors, errors[0] < allowed and errors[1] < 1e-4
+
+
+def _error(actual: torch.Tensor, expected: torch.Tensor) -> float:
+    error = float((actual.detach().cpu() - expected).norm() / expected.norm())
+    return math.inf if math.isnan(error) else error

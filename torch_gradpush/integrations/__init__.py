@@ -1,0 +1,4 @@
+"""Lightning and Hugging Face's Trainer.
+
+Each module imports its framework, so none is imported until it is asked for.
+"""
