@@ -7,12 +7,15 @@ import argparse
 import contextlib
 import os
 import shlex
+import signal
+import sys
 
 import torch
 import torch.distributed as dist
 from data import Data, accuracy, batch, load_on_all_ranks, shard
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from torch_gradpush import (
@@ -41,25 +44,39 @@ def main() -> None:
         delay=args.delay,
         period=args.period,
         wire_dtype=args.wire_dtype and getattr(torch, args.wire_dtype),
+        wire_bits=args.wire_bits,
         tracking=args.tracking,
     )
     if args.ddp and size > 1:
         model = DistributedDataParallel(model)
         model.register_comm_hook(GradientPushState(optimizer), gradient_push_hook)
 
-    done = 0
+    stop, preempted = torch.zeros(1), False
     if args.checkpoint_dir:
+        signal.signal(signal.SIGTERM, lambda *_: stop.fill_(1))
         with contextlib.suppress(FileNotFoundError):
-            done = load_checkpoint(args.checkpoint_dir, model, optimizer)["step"]
+            load_checkpoint(args.checkpoint_dir, model, optimizer)
+    done = optimizer.connect(model)
 
-    with ConsensusMonitor(optimizer, args.log_dir):
+    # purge_step hides what an interrupted run logged after the checkpoint that this one resumes from.
+    log = SummaryWriter(args.log_dir, purge_step=done + 1) if rank == 0 else contextlib.nullcontext()
+    with log as writer, ConsensusMonitor(optimizer, writer):
         for step in tqdm(range(done + 1, args.steps + 1), initial=done, total=args.steps, disable=rank > 0):
             picked = batch(rows, rank, step, args.batch_size)
             optimizer.zero_grad()
-            cross_entropy(model(data.inputs[picked]), data.labels[picked]).backward()
+            loss = cross_entropy(model(data.inputs[picked]), data.labels[picked])
+            loss.backward()
             optimizer.step()
-            if args.checkpoint_dir and (step % args.checkpoint_every == 0 or step == args.steps):
-                save_checkpoint(args.checkpoint_dir, model, optimizer, extra={"step": step})
+            if writer and step % 10 == 0:
+                writer.add_scalar("loss/training", loss.item(), step)
+            if args.checkpoint_dir:
+                preempted = step % 50 == 0 and on_any_rank(stop)
+                if preempted or step % args.checkpoint_every == 0 or step == args.steps:
+                    save_checkpoint(args.checkpoint_dir, model, optimizer, extra={"step": step})
+                if preempted:
+                    break
+    if preempted:
+        sys.exit(128 + signal.SIGTERM)
 
     gap = optimizer.consensus_gap()
     with optimizer.averaged():
@@ -70,6 +87,13 @@ def main() -> None:
         summarize(args, data, scores, gap)
     if dist.is_initialized():
         dist.destroy_process_group()
+
+
+def on_any_rank(flag: torch.Tensor) -> bool:
+    votes = flag.clone()
+    if dist.is_initialized():
+        dist.all_reduce(votes)
+    return bool(votes)
 
 
 def init_ranks() -> tuple[int, int]:
@@ -125,10 +149,11 @@ def parse_arguments() -> argparse.Namespace:
     add("--delay", type=int, default=0, help="steps that a share may spend in flight")
     add("--period", type=int, default=1, help="steps between pushes")
     add("--wire-dtype", choices=["bfloat16", "float16"], help="send in half precision")
+    add("--wire-bits", type=int, choices=[2, 4, 8], help="send so many bits a number")
     add("--tracking", action="store_true", help="gradient tracking, for ranks with unlike data")
     add("--ddp", action="store_true", help="wrap the model in DDP, with the gradient-push hook")
     add("--log-dir", default="runs/logistic_regression", help="for TensorBoard; a new run replaces the old curves")
-    add("--checkpoint-dir", help="save here, and resume from here")
+    add("--checkpoint-dir", help="save here, also on SIGTERM, and resume from here")
     add("--checkpoint-every", type=positive, default=250, help="steps between checkpoints")
     return parser.parse_args()
 

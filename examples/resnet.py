@@ -36,6 +36,7 @@ def main() -> None:
         forward = DistributedDataParallel(model, gradient_as_bucket_view=True)
     else:
         optimizer = GradientPush.wrap(optimizer)
+        optimizer.connect(model)
     scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr=0.05, total_steps=args.steps)
 
     for step in trange(args.steps, disable=rank > 0):

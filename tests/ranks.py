@@ -20,10 +20,9 @@ import torch.distributed as dist
 from torch_gradpush.backends.distributed import links
 
 context = multiprocessing.get_context("forkserver")
-context.set_forkserver_preload(
-    ["torch_gradpush", "torch._dynamo", "torch.utils.tensorboard", "ranks", "problem", "hypothesis"]
-)
-
+context.set_forkserver_preload(["preloaded"])
+# The server takes its path from the environment, not from this process.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 
 

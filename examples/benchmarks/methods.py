@@ -1,76 +1,123 @@
-"""The contenders. Each takes a model and an lr, and gives the module to call and the optimizer to step."""
+"""The contenders. Each takes a task, its model and an lr, and gives the module to call and the optimizer to step."""
 
+import logging
+import socket
 import sys
+from datetime import timedelta
 from functools import partial
+from typing import Any
 
 import torch
+import torch.distributed as dist
+from tasks import MU, LanguageModel, Task
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
+from torch.distributed.algorithms.ddp_comm_hooks.powerSGD_hook import PowerSGDState, powerSGD_hook
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import GradientPush, GradientPushState, gradient_push_hook
+from torch_gradpush import ConsensusMonitor, GradientPush
 
-Contender = tuple[nn.Module, torch.optim.Optimizer | None]
-BUCKET_MB = 4
-"""Smaller than the default of 25, so that these models have several buckets to overlap with backward."""
-
-
-def alone(model: nn.Module, lr: float) -> Contender:
-    return model, torch.optim.SGD(model.parameters(), lr)
+Contender = tuple[nn.Module, Any]
+ALONE, OURS = "one rank alone", "gradient-push"
+own_address = "127.0.0.1"
+_kept_alive: list[object] = []
 
 
-def in_ddp(model: nn.Module) -> DistributedDataParallel:
-    return DistributedDataParallel(
-        model, gradient_as_bucket_view=True, bucket_cap_mb=BUCKET_MB, forward_sync_buffers=False
+def alone(task: Task, model: nn.Module, lr: float) -> Contender:
+    return model, task.optimizer(model.parameters(), lr)
+
+
+def ddp(task: Task, model: nn.Module, lr: float, fp16: bool = False, rank: int = 0) -> Contender:
+    # Small buckets overlap with backward. PowerSGD gets one, as its chained collectives can cross on gloo.
+    wrapped = DistributedDataParallel(
+        model, gradient_as_bucket_view=True, bucket_cap_mb=100 if rank else 1, broadcast_buffers=False
     )
-
-
-def ddp(model: nn.Module, lr: float, compress: bool = False) -> Contender:
-    wrapped = in_ddp(model)
-    if compress:
+    if fp16:
         wrapped.register_comm_hook(None, fp16_compress_hook)
-    return alone(wrapped, lr)
+    if rank:
+        wrapped.register_comm_hook(
+            PowerSGDState(None, rank, start_powerSGD_iter=2, min_compression_rate=1), powerSGD_hook
+        )
+    return alone(task, wrapped, lr)
 
 
-def post_local_sgd(model: nn.Module, lr: float) -> Contender:
+def post_local_sgd(task: Task, model: nn.Module, lr: float, period: int) -> Contender:
     # With one rank a host, its DDP hook would only all-reduce within groups of one, so it is left out.
-    return model, PostLocalSGDOptimizer(torch.optim.SGD(model.parameters(), lr), PeriodicModelAverager(period=4))
+    return model, PostLocalSGDOptimizer(task.optimizer(model.parameters(), lr), PeriodicModelAverager(period))
 
 
-def decent_dp(model: nn.Module, lr: float) -> Contender:
+def decent_dp(task: Task, model: nn.Module, lr: float) -> Contender:
     from decent_dp.ddp import DecentralizedDataParallel
 
     sys.modules["loguru"].logger.remove()
-    wrapped = DecentralizedDataParallel(
-        model, lambda named: torch.optim.SGD(named, lr), topology="one-peer-exp", bucket_size_in_mb=BUCKET_MB
+    make = partial(task.optimizer, lr=lr)
+    return DecentralizedDataParallel(model, make, topology="one-peer-exp", bucket_size_in_mb=4), None  # it steps itself
+
+
+def torchft_manager(lighthouse: str, name: str, timeout: float, **settings: Any) -> Any:
+    """For a replica group of one process. All that it opens is on ``own_address``."""
+    socket.gethostname = lambda: own_address
+    import torchft
+
+    logging.disable(logging.CRITICAL)
+    store = dist.TCPStore(own_address, 0, is_master=True, wait_for_workers=False)
+    _kept_alive.append(store)
+    seconds = timedelta(seconds=timeout)
+    return torchft.Manager(
+        torchft.ProcessGroupGloo(seconds),
+        timeout=seconds,
+        rank=0,
+        world_size=1,
+        store_addr=own_address,
+        store_port=store.port,
+        hostname=own_address,
+        lighthouse_addr=lighthouse,
+        replica_id=name,
+        **settings,
     )
-    return wrapped, None  # it steps during backward
 
 
-def gradient_push(model: nn.Module, lr: float, hook: bool = False, **options: object) -> Contender:
-    optimizer = GradientPush(model.parameters(), lr, average=False, **options)  # no contender keeps an average
-    if hook:
-        model = in_ddp(model)
-        model.register_comm_hook(GradientPushState(optimizer), gradient_push_hook)
+def diloco(
+    task: Task, model: nn.Module, lr: float, every: int, outer_lr: float = 0.7, momentum: float = 0.9
+) -> Contender:
+    from torchft.coordination import LighthouseServer
+    from torchft.local_sgd import DiLoCo
+
+    size, lighthouse = dist.get_world_size(), [""]
+    if dist.get_rank() == 0:
+        _kept_alive.append(server := LighthouseServer(f"{own_address}:0", size))
+        lighthouse = [f"http://{own_address}:{server.address().rpartition(':')[2]}"]
+    dist.broadcast_object_list(lighthouse)
+    settings = {"load_state_dict": None, "state_dict": None, "use_async_quorum": False, "init_sync": False}
+    manager = torchft_manager(lighthouse[0], f"rank_{dist.get_rank()}", 60, min_replica_size=size, **settings)
+    inner = task.optimizer(model.parameters(), lr)
+    outer = torch.optim.SGD(model.parameters(), outer_lr, momentum=momentum, nesterov=True)
+    DiLoCo(
+        manager, [model], inner, outer, every, pin_memory=False, use_bucketization=True, bucket_cap_mb=25
+    ).__enter__()
+    return model, inner
+
+
+def gradient_push(task: Task, model: nn.Module, lr: float, log_dir: str | None = None, **options: Any) -> Contender:
+    if isinstance(task, LanguageModel):
+        optimizer = GradientPush.wrap(task.optimizer(model.parameters(), lr), **options)
+    else:  # the race keeps the average, for every contender alike
+        optimizer = GradientPush(model.parameters(), lr, MU * task.convex, average=False, **options)
+    optimizer.connect(model)
+    if log_dir:
+        ConsensusMonitor(optimizer, log_dir)
     return model, optimizer
 
 
 METHODS = {
-    "no communication": alone,
+    ALONE: alone,
     "DDP": ddp,
-    "DDP fp16": partial(ddp, compress=True),
+    "DDP fp16": partial(ddp, fp16=True),
+    "PowerSGD": ddp,
     "post-local SGD": post_local_sgd,
     "decent-dp": decent_dp,
-    "exact": gradient_push,
-    "exact, hook": partial(gradient_push, hook=True),
-    "bf16": partial(gradient_push, wire_dtype=torch.bfloat16),
-    "delay=1": partial(gradient_push, delay=1),
-    "delay=1, bf16": partial(gradient_push, delay=1, wire_dtype=torch.bfloat16),
-    "delay=4": partial(gradient_push, delay=4),
-    "period=4": partial(gradient_push, period=4),
-    "delay=1, period=4": partial(gradient_push, delay=1, period=4),
-    "tracking": partial(gradient_push, tracking=True),
+    "DiLoCo": diloco,
+    OURS: gradient_push,
 }
-PEERS = list(METHODS)[:5]

@@ -1,23 +1,40 @@
 """Costs that need no second process: Python overhead, peer selection and the simulated backend."""
 
+import argparse
 import multiprocessing
+import re
 import time
 import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import torch
-from training import memory
 
 from torch_gradpush import GradientPush
+from torch_gradpush.backends.buffers import SLICE
 from torch_gradpush.paper import benchmark
+from torch_gradpush.rule import coder
 from torch_gradpush.topology.graphs import resolve
 from torch_gradpush.topology.inspection import neighbours
 
 
 def best(action: Callable[[], object], number: int = 1) -> float:
-    return min(timeit.repeat(action, number=number, repeat=3)) / number
+    return min(timeit.repeat(action, number=number, repeat=5)) / number
+
+
+def memory(field: str) -> int:
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def coding() -> Iterator[str]:
+    pieces, signs = torch.randn(1, 10**6).split(SLICE, dim=1), coder.random_signs("", coder.BLOCK)
+    for bits in (2, 4, 8):
+        coded = [(coder.encode(piece, bits, signs), piece.shape[1]) for piece in pieces]
+        encode = best(lambda bits=bits: [coder.encode(piece, bits, signs) for piece in pieces], 20)
+        decode = best(lambda bits=bits, coded=coded: [coder.decode(data, bits, signs, n) for data, n in coded], 20)
+        yield f"A million numbers at {bits} bits: {1e3 * encode:.1f} ms to encode and {1e3 * decode:.1f} ms to decode"
 
 
 def small_tensors() -> Iterator[str]:
@@ -33,7 +50,7 @@ def small_tensors() -> Iterator[str]:
         step_time(GradientPush, 1, 256_000),
     )
     yield f"A step on 1,000 tensors of 256 numbers: {ours:.2f} ms, {ours / sgd:.2f} times SGD's {sgd:.2f} ms"
-    yield f"A step on the same numbers in one tensor: {whole:.2f} ms"
+    yield f"A step on the same numbers in one tensor: {whole:.2f} ms, so the many cost {ours / whole:.1f} times as much"
 
 
 def peer_selection() -> Iterator[str]:
@@ -75,5 +92,5 @@ def simulation() -> Iterator[str]:
         yield f"200 steps on {nodes:,} simulated nodes: {seconds:.2f} s, {megabytes:.0f} MB beyond the import"
 
 
-def report() -> str:
-    return "\n".join(f"- {line}" for part in (small_tensors, peer_selection, simulation) for line in part())
+def report(args: argparse.Namespace) -> str:
+    return "\n".join(f"- {line}" for part in (small_tensors, coding, peer_selection, simulation) for line in part())

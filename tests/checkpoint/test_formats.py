@@ -1,14 +1,13 @@
 """What earlier releases stored still opens."""
 
 import pickle
-import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from problem import assert_same, gradients, irregular, make_model, outcome, reference, train
+from problem import assert_same, flat, gradients, irregular, make_model, outcome, recorded_warnings, reference, train
 from ranks import run
-from saving import build
+from saving import build, everything
 
 from torch_gradpush import GradientPush, load_checkpoint
 from torch_gradpush.topology import CyclePlusRandom, Lossy
@@ -17,18 +16,42 @@ FORMAT_1 = Path(__file__).parent.parent / "fixtures" / "format-1"
 
 
 @pytest.mark.parametrize("name", ["tracking", "wrapped"])
-def test_format_1_still_opens(name, tmp_path):
+def test_format_1_still_opens(name):
     """The fixtures are 5 steps of ``build(2, **{name: True})``. They are never written again."""
-    shutil.copytree(FORMAT_1 / name, tmp_path / name)
+    assert_opens_whole(FORMAT_1 / name, 2, {name: True})
+
+
+def test_format_2_still_opens():
+    options = {"wire_bits": 2, "wrapped": True}
+    assert_opens_whole(FORMAT_1.with_name("format-2"), 3, options)
 
     def work(rank):
-        stored, fresh = build(2, seed=1, **{name: True}), build(2, **{name: True})
-        assert load_checkpoint(tmp_path / name, *stored) == {"rank": rank}
+        stored, fresh = build(3, seed=1, **options), build(3, **options)
+        load_checkpoint(FORMAT_1.with_name("format-2"), *stored)
         train(*stored, rank, range(5, 9))
         train(*fresh, rank, 9)
-        assert_same(outcome(*stored), outcome(*fresh), 1e-7)
+        assert_same(outcome(*stored), outcome(*fresh), 1e-5)
 
-    run(2, work)
+    run(3, work)
+
+
+def assert_opens_whole(folder, size, options):
+    def work(rank):
+        model, optimizer = build(size, seed=1, **options)
+        assert load_checkpoint(folder, model, optimizer) == {"rank": rank}
+        shard = torch.load(next(folder.glob(f"*/rank-{rank}.pt")), weights_only=True)
+        assert_same(everything(model, optimizer), (shard["model"], shard["optimizer"]["state"]), 0)
+        with recorded_warnings() as messages:
+            assert optimizer.connect(model) == 5
+            for _ in range(4):
+                optimizer.step()
+            optimizer.synchronize(model)
+        assert messages == []
+        return flat(model)
+
+    model, _ = build(1)
+    load_checkpoint(folder, model)
+    assert_same(run(size, work), [flat(model)] * size)
 
 
 def test_optimizers_pickled_in_format_1_still_open():

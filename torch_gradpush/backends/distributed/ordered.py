@@ -11,7 +11,7 @@ from .. import Route, Share
 from ..buffers import Message
 from .links import Links
 from .transfers import Arrivals
-from .waiter import Pending, Task, each
+from .waiter import Pending, Task, each, start_thread
 
 
 def uses_nccl(group: dist.ProcessGroup | None, device: torch.device) -> bool:
@@ -55,7 +55,7 @@ class OrderedTransfers:
         def abort() -> None:
             """A share for a lost peer never completes, and destroy_process_group would wait for it."""
             if links.failed:
-                communicator.abort()
+                start_thread(communicator.abort).join(5)  # in some NCCL versions, the abort itself can hang
 
         links.on_close.append(abort)
 

@@ -7,6 +7,7 @@ never touch the user's collectives, and one connection can be closed without the
 import contextlib
 import json
 import os
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -58,6 +59,8 @@ class Pair:
 
     def close(self) -> None:
         """Close the socket, which wakes the waiters at both ends. gloo does that only when a wait times out."""
+        if sys.platform != "linux":  # gloo's other transport wakes nobody, and does not check a socket before using it
+            return
         if work := self.post("recv", torch.zeros(1, device="cpu"), _UNANSWERED_TAG):
             with contextlib.suppress(RuntimeError):
                 work.wait(timedelta(milliseconds=1))

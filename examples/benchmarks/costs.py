@@ -1,0 +1,136 @@
+"""What the package's own work costs on real ranks: coding, the step, watching and starting up."""
+
+import argparse
+import os
+import statistics
+import tempfile
+import time
+from dataclasses import replace
+from typing import Any
+
+import hosts
+import torch
+import torch.distributed as dist
+from contests import CODED, CONTESTS, final_score
+from methods import ALONE, OURS
+from race import Course, network, race, started, wait_for
+from tasks import SleepingMLP
+
+from torch_gradpush import ConsensusMonitor, GradientPush
+
+
+def coding(args: argparse.Namespace) -> str:
+    course = CONTESTS["slow-links"].course
+    course.task.load(args.data_dir)
+    course = replace(course, rate="1gbit", seconds=200, steps=400, marks=1)
+    rows = ["| wire | kB a step on the interface | held-out loss after 400 steps, two seeds |", "|---|--:|--:|"]
+    with network(course) as names:
+        for label, bits in (("float32", None), ("2 bits", 2)):
+            runs = [race(course, names, OURS, 1e-2, {"delay": 1, "wire_bits": bits}, seed) for seed in range(2)]
+            rows.append(
+                f"| {label} | {runs[0].sent_kb:.1f} | {', '.join(f'{final_score(course, r):.3f}' for r in runs)} |"
+            )
+    return "\n".join(rows)
+
+
+def step_cost(args: argparse.Namespace) -> str:
+    course = Course("4 hosts at 1 Gbit/s", SleepingMLP(), 60, "1gbit", steps=40, marks=1)
+    course.task.load(args.data_dir)
+    entries = {
+        "no communication": (ALONE, {}),
+        "decent-dp": ("decent-dp", {}),
+        "delay=1": (OURS, {"delay": 1}),
+        "delay=1, bf16": (OURS, {"delay": 1, "wire_dtype": torch.bfloat16}),
+    }
+    runs: dict[str, list[Any]] = {label: [] for label in entries}
+    with network(course) as names:
+        for label in [*entries] * 3:
+            runs[label].append(race(course, names, entries[label][0], 0.02, entries[label][1]))
+    floor = statistics.median(run.step_ms for run in runs["no communication"])
+    rows = ["| method | ms a step (range) | times the floor | held-out loss |", "|---|--:|--:|--:|"]
+    for label, each in runs.items():
+        low, middle, high = sorted(run.step_ms for run in each)
+        rows.append(
+            f"| {label} | {middle:.0f} ({low:.0f} to {high:.0f}) | {middle / floor:.2f} | "
+            f"{final_score(course, each[0]):.3f} |"
+        )
+    return "\n".join(rows)
+
+
+def measure(size: int, names: list[str] | None, function: Any, count: int) -> torch.Tensor:
+    """The ``count`` numbers that ``function(rank)`` returns on each rank."""
+    table = torch.full((size, count), torch.nan, dtype=torch.float64).share_memory_()
+    with started(size, names, _fill, function, table) as processes:
+        wait_for(lambda: not table.isnan().any(), processes, 300)
+    return table
+
+
+def _fill(rank: int, function: Any, table: torch.Tensor) -> None:
+    table[rank] = torch.tensor(function(rank), dtype=torch.float64)
+    time.sleep(300)
+
+
+def _time_collectives(rank: int) -> list[float]:
+    z = torch.randn(117_000)
+    optimizer = GradientPush([z], 0, average=False, period=10**6)  # so that a step sends nothing
+    optimizer.step()
+
+    def one_measurement() -> None:
+        with tempfile.TemporaryDirectory() as folder, ConsensusMonitor(optimizer, folder, every=1):
+            optimizer.step()
+
+    def seconds(action: Any) -> float:
+        dist.barrier()
+        start = time.perf_counter()
+        action()
+        return time.perf_counter() - start
+
+    actions = (lambda: dist.all_reduce(z), one_measurement, optimizer.synchronize)
+    return [statistics.median(seconds(action) for _ in range(3)) for action in actions]
+
+
+def watching(args: argparse.Namespace) -> str:
+    with network(CONTESTS["slow-links"].course) as names:
+        all_reduce, monitor, synchronize = measure(4, names, _time_collectives, 3).amax(0).tolist()
+    lines = [
+        f"- One all-reduce of the model: {all_reduce:.2f} s",
+        f"- One measurement by the monitor: {monitor:.3f} s, or {monitor / all_reduce:.2f} all-reduces",
+        f"- `synchronize()`: {synchronize:.2f} s, or {synchronize / all_reduce:.2f} all-reduces",
+    ]
+    for name, options in (("slow-links", CODED), ("stragglers", {"delay": 4})):
+        course = CONTESTS[name].course
+        course.task.load(args.data_dir)
+        course, times = replace(course, seconds=60, steps=155, marks=1), [[], []]
+        with network(course) as names, tempfile.TemporaryDirectory() as folder:
+            for watched in (0, 1, 1, 0, 0, 1):
+                times[watched].append(race(course, names, OURS, 1e-2, options | {"log_dir": folder * watched}).step_ms)
+        without, with_ = (", ".join(f"{ms:.1f}" for ms in sorted(each)) for each in times)
+        change = statistics.median(times[1]) / statistics.median(times[0]) - 1
+        lines.append(f"- {name}, ms a step: {without} without the monitor and {with_} with it; medians {change:+.1%}")
+    return "\n".join(lines)
+
+
+def _start_up(rank: int) -> list[float]:
+    def sockets() -> int:
+        return sum(
+            entry.is_symlink() and os.readlink(entry).startswith("socket") for entry in os.scandir("/proc/self/fd")
+        )
+
+    optimizer = GradientPush([torch.zeros(10)], 0.1)
+    dist.barrier()
+    before, start, bytes_before = sockets(), time.perf_counter(), hosts.bytes_sent("lo")
+    optimizer.step()
+    seconds = time.perf_counter() - start
+    dist.barrier()
+    return [sockets() - before, seconds, (hosts.bytes_sent("lo") - bytes_before) / dist.get_world_size() / 1e3]
+
+
+def start_up(args: argparse.Namespace) -> str:
+    rows = [
+        "| ranks | sockets a rank | kB a rank, store included | s to the end of the first step |",
+        "|--:|--:|--:|--:|",
+    ]
+    for size in (8, 32, 96):
+        sockets, seconds, kilobytes = measure(size, None, _start_up, 3).amax(0).tolist()
+        rows.append(f"| {size} | {sockets:.0f} | {kilobytes:.0f} | {seconds:.1f} |")
+    return "\n".join(rows)

@@ -1,0 +1,147 @@
+"""What is trained. Each task makes a model whose forward gives the loss, draws batches, and scores weights."""
+
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.nn.utils import vector_to_parameters
+
+sys.path.append(str(Path(__file__).parent.parent))  # the examples' own models and data
+import data
+import text
+
+MU = 1e-2
+
+
+@dataclass
+class LanguageModel:
+    width: int = 64
+    layers: int = 2
+    batch_size: int = 16
+    convex = False
+
+    def load(self, data_dir: str) -> None:
+        self.rows, self.held_out, self.alphabet = text.tokenize(text.standard_library())
+
+    def model(self) -> nn.Module:
+        return text.Transformer(self.alphabet, self.width, self.layers)
+
+    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(params, lr, betas=(0.9, 0.99), fused=True)
+
+    def batch(self, rank: int, size: int, generator: torch.Generator) -> torch.Tensor:
+        own = self.rows[rank::size]
+        return own[torch.randint(len(own), (self.batch_size,), generator=generator)]
+
+    @torch.no_grad()
+    def score(self, weights: torch.Tensor) -> float:
+        """The held-out loss."""
+        vector_to_parameters(weights, (model := self.model()).parameters())
+        return sum(float(model(part)) * len(part) for part in self.held_out.split(32)) / len(self.held_out)
+
+
+class Classifier(nn.Sequential):
+    def forward(self, batch: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
+        return cross_entropy(super().forward(batch[0]), batch[1])
+
+
+class DecayingSGD(torch.optim.SGD):
+    """With the stepsize that GradientPush uses, so that all contenders have it."""
+
+    def __init__(self, params: Any, lr: float) -> None:
+        super().__init__(params, lr, weight_decay=MU, foreach=False)
+        self.register_step_post_hook(self._decay)
+
+    @staticmethod
+    def _decay(optimizer: torch.optim.Optimizer, *_: object) -> None:
+        for group in optimizer.param_groups:
+            group["lr"] = 1 / (1 / group["lr"] + MU / 4)
+
+
+@dataclass
+class Logistic:
+    """L2-regularized logistic regression on Fashion-MNIST."""
+
+    split: str = "iid"
+    batch_size: int = 64
+    convex = True
+    _shards: dict[int, torch.Tensor] = field(default_factory=dict)
+
+    def load(self, data_dir: str) -> None:
+        self.data = data.load("fashion-mnist", data_dir)
+        self.optimum = 0.0
+        if self.convex:
+            solver = torch.optim.LBFGS(
+                (model := self.model()).parameters(), max_iter=150, line_search_fn="strong_wolfe"
+            )
+
+            def closure() -> torch.Tensor:
+                solver.zero_grad()
+                (objective := self._objective(model)).backward()
+                return objective
+
+            solver.step(closure)
+            self.optimum = self._objective(model).item()
+
+    def model(self) -> nn.Module:
+        return Classifier(nn.Linear(784, 10))
+
+    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return DecayingSGD(params, lr)
+
+    def batch(self, rank: int, size: int, generator: torch.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+        if rank not in self._shards:
+            self._shards[rank] = data.shard(self.data.labels, rank, size, self.split)
+        picked = self._shards[rank][torch.randint(len(self._shards[rank]), (self.batch_size,), generator=generator)]
+        return self.data.inputs[picked], self.data.labels[picked]
+
+    @torch.no_grad()
+    def score(self, weights: torch.Tensor) -> float:
+        """The objective on all the training data, less its minimum."""
+        vector_to_parameters(weights, (model := self.model()).parameters())
+        return float(self._objective(model)) - self.optimum
+
+    def _objective(self, model: nn.Module) -> torch.Tensor:
+        return model(self.data[:2]) + MU / 2 * sum(param.square().sum() for param in model.parameters())
+
+
+@dataclass
+class SleepingMLP(Logistic):
+    """23 MB of weights.
+
+    150 ms of sleep a step stands in for an accelerator: a third in forward, the rest in backward.
+    """
+
+    batch_size: int = 32
+    convex = False
+
+    def model(self) -> nn.Module:
+        layers = [nn.Linear(inputs, outputs) for inputs, outputs in zip((784, *[1104] * 5), (*[1104] * 5, 10))]
+
+        def pause(layer: nn.Module, inputs: object, output: torch.Tensor) -> None:
+            if output.requires_grad:
+                time.sleep(0.05 / len(layers))
+                output.register_hook(lambda _: time.sleep(0.1 / len(layers)))
+
+        for layer in layers:
+            layer.register_forward_hook(pause)
+        for layer in layers[:-1]:
+            nn.init.kaiming_normal_(layer.weight)
+        return Classifier(*(part for layer in layers[:-1] for part in (layer, nn.ReLU())), layers[-1])
+
+    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.SGD(params, lr)
+
+    @torch.no_grad()
+    def score(self, weights: torch.Tensor) -> float:
+        """The held-out loss."""
+        vector_to_parameters(weights, (model := self.model()).parameters())
+        return float(model((self.data.test_inputs[:2000], self.data.test_labels[:2000])))
+
+
+Task = LanguageModel | Logistic
