@@ -25,7 +25,7 @@ def main() -> None:
     add("--encoding", help="the file's encoding, if it has no byte-order mark and is not UTF-8")
     add("--steps", type=int, default=600, help="steps in all")
     add("--batch-size", type=int, default=16, help="rows of 64 characters a step on each rank")
-    add("--lr", type=float, default=1e-2, help="AdamW's")
+    add("--lr", type=float, default=5e-3, help="AdamW's")
     add("--delay", type=int, default=1, help="steps that a share may spend in flight")
     add("--wire-bits", type=int, choices=[2, 4, 8, 32], default=2, help="bits a number; 32 is uncoded")
     add("--log-dir", default="runs/language_model", help="for TensorBoard; a new run replaces the old curves")

@@ -1,7 +1,9 @@
 """A small training problem, and the update rule written with dense matrices, independently of the package."""
 
+import re
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -167,3 +169,9 @@ def collectives_in(profiler):
     names = {event.name for event in profiler.events()}
     assert "gradpush.mix" in names
     return [name for name in names if name.startswith(("c10d::", "gloo:"))]
+
+
+def snippets_of(page, containing=""):
+    """The Python code in a page of the docs."""
+    text = (Path(__file__).parent.parent / "docs" / page).read_text()
+    return [code for code in re.findall(r"```python\n(.*?)```", text, re.S) if containing in code]

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from churn import free_url
+from problem import snippets_of
 from ranks import as_torchrun_would, run
 
 import torch_gradpush
@@ -15,9 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_snippets_run(tmp_path):
-    snippets = [
-        (page.name, code) for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
-    ]
+    pages = [page for page in PAGES if page.name != "frameworks.md"]  # tests/integrations runs those
+    snippets = [(page.name, code) for page in pages for code in snippets_of(page)]
+    url = free_url()
 
     def work(rank):
         os.chdir(tmp_path)
@@ -30,7 +32,7 @@ def test_the_snippets_run(tmp_path):
             names |= {"torch": torch, "dist": dist, "model": model, "loss_fn": torch.nn.functional.cross_entropy}
             names |= {"loader": torch.utils.data.DataLoader(rows, 4)}
             names |= {"optimizer": torch_gradpush.GradientPush(model.parameters(), 0.1, timeout=60)}
-            exec(compile(code, page, "exec"), names)
+            exec(compile(code.replace("tcp://HOST0:29400", url), page, "exec"), names)
             dist.barrier()
 
     assert len(snippets) > 10

@@ -71,6 +71,7 @@ def test_the_simulated_example_learns(tmp_path):
         ([], 1e-3),
         (["--delay=1", "--wire-dtype=bfloat16"], 1e-3),
         (["--delay=8"], 1e-3),
+        (["--delay=1", "--wire-bits=2"], 1e-3),
         (["--period=4", "--wire-dtype=float16"], 1e-3),
         (["--tracking", "--split=label"], 1e-4),
     ],
@@ -93,5 +94,41 @@ def test_the_resnet_example_learns_from_files_in_fashion_mnist_s_format(tmp_path
         (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4i", 2051, 200, 28, 28) + images.tobytes())
         (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 200) + labels.tobytes())
     with started(tmp_path, *torchrun(2), EXAMPLES / "resnet.py", "--steps=100", "--batch-size=16"):
+        pass
+    assert printed(tmp_path, "test accuracy") > 90
+
+
+def test_the_language_model_learns_a_user_s_file(tmp_path):
+    (tmp_path / "text").write_text("Größe zählt, naïve café.\r\n" * 200, "utf-16")
+    with started(tmp_path, EXAMPLES / "language_model.py", "--text=text", "--steps=40", "--batch-size=4"):
+        pass
+    assert printed(tmp_path, "held-out loss") < 0.5
+    assert {"loss/training", "consensus/gap"} <= read_scalars(tmp_path / "runs" / "language_model").keys()
+
+
+def test_text_is_read_alike_in_every_encoding_or_refused(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    from text import read
+
+    path = tmp_path / "text"
+    for encoding, mark, named in [
+        ("utf-8", "", None),
+        *((f"utf-{kind}", "\ufeff", None) for kind in ("8", "16-le", "16-be", "32-le", "32-be")),
+        ("cp1252", "", "cp1252"),
+    ]:
+        path.write_bytes(f"{mark}un\r\ncafé\r".encode(encoding))
+        assert read(path, named) == "un\ncafé\n"
+    with pytest.raises(ValueError, match=r"line 2 has the byte 0xe9.*--encoding"):
+        read(path)
+    path.write_bytes("plain".encode("utf-16-le"))
+    with pytest.raises(ValueError, match=r"NUL.*--encoding"):
+        read(path)
+
+
+@pytest.mark.slow
+def test_the_elastic_example(tmp_path):
+    with started(
+        tmp_path, EXAMPLES / "elastic.py", f"--url=file://{tmp_path}/store", "--pause=0", "--checkpoint-dir=saved"
+    ):
         pass
     assert printed(tmp_path, "test accuracy") > 90

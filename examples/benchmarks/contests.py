@@ -11,6 +11,8 @@ from race import Course, Run, network, race
 from tasks import LanguageModel, Logistic
 
 Knobs = dict[str, Any]
+_GENTLE = {"outer_lr": 1.0, "momentum": 0.3}
+"""DiLoCo's usual outer step, 0.7 with momentum 0.9, suits runs with more rounds than these."""
 CODED = {"delay": 1, "wire_bits": 2}
 
 
@@ -22,13 +24,15 @@ class Contest:
     periods: tuple[int, int, int]
     """For post-local SGD and DiLoCo."""
     ours: tuple[Knobs, Knobs, Knobs]
+    more_lrs: int = 1
+    """The search goes on in the better direction for at most so many more lrs, while that helps."""
 
     def knobs(self, method: str) -> list[Knobs]:
-        """The lr is searched at the first, and the other two are then tried at the best lr."""
+        """Two lrs are tried at the first, the others at the better lr, and then more lrs at the best of them."""
         return {
             "PowerSGD": [{"rank": rank} for rank in (2, 1, 4)],
             "post-local SGD": [{"period": period} for period in self.periods],
-            "DiLoCo": [{"every": period} for period in self.periods],
+            "DiLoCo": [{"every": self.periods[0]}, longer := {"every": self.periods[2]}, longer | _GENTLE],
             OURS: list(self.ours),
         }.get(method, [{}])
 
@@ -37,36 +41,38 @@ _FOR_SLOW_LINKS = (CODED, CODED | {"delay": 2}, CODED | {"wire_bits": 4})
 CONTESTS = {
     "slow-links": Contest(
         Course("4 hosts at 10 Mbit/s, 117,000 parameters", LanguageModel(), 30, "10mbit"),
-        1e-2,
+        5e-3,
         (32, 16, 64),
         _FOR_SLOW_LINKS,
     ),
     "large": Contest(
-        Course("4 hosts at 100 Mbit/s, 1.3 million parameters", LanguageModel(160, 4, 8), 30, "100mbit"),
-        2e-3,
+        Course("4 hosts at 100 Mbit/s, 1.3 million parameters", LanguageModel(160, 4, 8), 25, "100mbit"),
+        1e-3,
         (8, 4, 16),
         _FOR_SLOW_LINKS,
     ),
     "stragglers": Contest(
-        Course("4 ranks that stall", LanguageModel(batch_size=8), 15, stall=0.15),
-        1e-2,
+        Course("4 ranks that stall", LanguageModel(batch_size=8), 12, stall=0.15),
+        2.5e-3,
         (16, 8, 32),
         ({"delay": 4}, {"delay": 2}, {"delay": 8}),
     ),
     "logistic-like": Contest(
-        Course("Logistic regression at 10 Mbit/s, like data", Logistic("iid"), 5, "10mbit", marks=25),
-        0.25,
+        Course("Logistic regression at 10 Mbit/s, like data", Logistic("iid"), 3, "10mbit", marks=20),
+        0.5,
         (128, 32, 512),
-        (CODED | {"period": 8}, CODED, CODED | {"period": 64}),
+        ({"delay": 1, "period": 128}, CODED | {"period": 16}, {"delay": 1, "period": 512}),
+        more_lrs=3,
     ),
     "logistic-unlike": Contest(
-        Course("Logistic regression at 10 Mbit/s, unlike data", Logistic("label"), 5, "10mbit", marks=25),
-        0.125,
-        (32, 8, 128),
-        (CODED | {"tracking": True}, CODED, CODED | {"tracking": True, "period": 4}),
+        Course("Logistic regression at 10 Mbit/s, unlike data", Logistic("label"), 6, "10mbit", marks=20),
+        0.25,
+        (8, 4, 32),
+        (CODED | {"tracking": True}, CODED, CODED | {"tracking": True, "period": 2}),
+        more_lrs=3,
     ),
 }
-GAP = 3e-3
+GAP = 1e-2
 
 
 def hold(contest: Contest) -> dict[str, dict[str, Any]]:
@@ -85,10 +91,12 @@ def _search(contest: Contest, names: list[str] | None, method: str) -> dict[str,
 
     first, *others = contest.knobs(method)
     rising = attempt(contest.lr, first) > attempt(2 * contest.lr, first)
-    attempt(contest.lr * (4 if rising else 0.5), first)
-    best_lr = min(trials, key=lambda trial: trial[0])[1]
     for knobs in others:
-        attempt(best_lr, knobs)
+        attempt(contest.lr * (2 if rising else 1), knobs)
+    for _ in range(contest.more_lrs):
+        best, lr, knobs, _ = min(trials, key=lambda trial: trial[0])
+        if not attempt(lr * (2 if rising else 0.5), knobs) < best:
+            break
     score, lr, knobs, run = min(trials, key=lambda trial: trial[0])
     curve = [course.task.score(weights) for weights in run.weights]
     return {"score": score, "lr": lr, "knobs": knobs, "steps": run.steps, "sent_kb": run.sent_kb, "curve": curve}

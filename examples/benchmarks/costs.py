@@ -26,7 +26,7 @@ def coding(args: argparse.Namespace) -> str:
     rows = ["| wire | kB a step on the interface | held-out loss after 400 steps, two seeds |", "|---|--:|--:|"]
     with network(course) as names:
         for label, bits in (("float32", None), ("2 bits", 2)):
-            runs = [race(course, names, OURS, 1e-2, {"delay": 1, "wire_bits": bits}, seed) for seed in range(2)]
+            runs = [race(course, names, OURS, 5e-3, {"delay": 1, "wire_bits": bits}, seed) for seed in range(2)]
             rows.append(
                 f"| {label} | {runs[0].sent_kb:.1f} | {', '.join(f'{final_score(course, r):.3f}' for r in runs)} |"
             )
@@ -103,7 +103,7 @@ def watching(args: argparse.Namespace) -> str:
         course, times = replace(course, seconds=60, steps=155, marks=1), [[], []]
         with network(course) as names, tempfile.TemporaryDirectory() as folder:
             for watched in (0, 1, 1, 0, 0, 1):
-                times[watched].append(race(course, names, OURS, 1e-2, options | {"log_dir": folder * watched}).step_ms)
+                times[watched].append(race(course, names, OURS, 5e-3, options | {"log_dir": folder * watched}).step_ms)
         without, with_ = (", ".join(f"{ms:.1f}" for ms in sorted(each)) for each in times)
         change = statistics.median(times[1]) / statistics.median(times[0]) - 1
         lines.append(f"- {name}, ms a step: {without} without the monitor and {with_} with it; medians {change:+.1%}")

@@ -1,6 +1,7 @@
 """The contenders. Each takes a task, its model and an lr, and gives the module to call and the optimizer to step."""
 
 import logging
+import os
 import socket
 import sys
 from datetime import timedelta
@@ -85,6 +86,7 @@ def diloco(
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo
 
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # its servers log several lines a round, and have no switch
     size, lighthouse = dist.get_world_size(), [""]
     if dist.get_rank() == 0:
         _kept_alive.append(server := LighthouseServer(f"{own_address}:0", size))

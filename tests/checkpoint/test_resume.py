@@ -118,6 +118,39 @@ def test_rank_0_s_state_on_every_rank_is_explained_and_keeps_the_sums_right():
     assert float(sum(weights)) == pytest.approx(3) and sum(drifts).abs().max() < 1e-12
 
 
+def test_rank_0_s_state_saved_after_synchronize_resumes_in_silence():
+    def work(rank):
+        model, optimizer = build(3, wire_bits=2)
+        train(model, optimizer, rank, 4)
+        optimizer.synchronize(model)
+        dist.broadcast_object_list(states := [optimizer.state_dict()])
+        optimizer.load_state_dict(states[0])
+        with recorded_warnings() as messages:
+            train(model, optimizer, rank, 3)
+        assert messages == []
+        return float(masses(optimizer, model[0].weight)[1])
+
+    assert sum(run(3, work)) == pytest.approx(3)
+
+
+def test_a_coded_wire_resumes_exactly_on_ranks_with_other_names(tmp_path):
+    def work(rank):
+        groups, results = [dist.new_group(ranks) for ranks in ([0, 2, 3], [0, 1, 2])], {}
+        for index, group in enumerate(groups):
+            if isinstance(group, dist.ProcessGroup):
+                model, optimizer = build(3, wire_bits=2, process_group=group)
+                if index:
+                    load_checkpoint(tmp_path, model, optimizer)
+                else:
+                    train(model, optimizer, group.rank(), 5)
+                    save_checkpoint(tmp_path, model, optimizer)
+                results[index, group.rank()] = train(model, optimizer, group.rank(), range(5, 10))
+        return results
+
+    results = {key: value for part in run(4, work) for key, value in part.items()}
+    assert_same([results[1, position] for position in range(3)], [results[0, position] for position in range(3)], 0)
+
+
 def test_hosts_need_no_shared_file_system(tmp_path):
     def work(rank):
         model, optimizer = build(2)

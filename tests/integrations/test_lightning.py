@@ -6,7 +6,7 @@ import signal
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, collectives_in, irregular, read_scalars, recorded_warnings
+from problem import assert_same, collectives_in, irregular, read_scalars, recorded_warnings, snippets_of
 from ranks import as_torchrun_would, run
 from torch import nn
 
@@ -153,6 +153,8 @@ def test_the_strategy(tmp_path):
         as_torchrun_would(rank)
         resumes_exactly_and_saves_what_it_scored(rank, tmp_path)
         steps_use_no_collective(rank, tmp_path)
+        os.chdir(tmp_path)
+        exec(snippets_of("frameworks.md", "GradientPushStrategy")[0], {"module": make_module(), "loader": data(24, 0)})
         mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, tmp_path)
         sigterm_on_one_rank_stops_all_at_one_step(rank, tmp_path)
         with pytest.raises(ValueError, match="need all of its ranks"):

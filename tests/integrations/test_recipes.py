@@ -1,10 +1,28 @@
-"""The frameworks' recipes. An all-reduce of gradients would make the ranks differ from the reference."""
+"""The recipes with a hook or with a loop of one's own.
 
+An all-reduce of gradients would make the ranks differ from the reference.
+"""
+
+import os
+
+import pytest
 import torch
-from problem import assert_same, batch, irregular, make_model, outcome, recorded_warnings, reference, stack
+import torch.distributed as dist
+from problem import (
+    assert_same,
+    batch,
+    flat,
+    irregular,
+    make_model,
+    outcome,
+    recorded_warnings,
+    reference,
+    snippets_of,
+    stack,
+)
 from ranks import as_torchrun_would, run
 
-from torch_gradpush import GradientPush, GradientPushState, gradient_push_hook
+from torch_gradpush import GradientPush, GradientPushState, gradient_push_hook, load_checkpoint, save_checkpoint
 
 OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(2)}
 
@@ -67,3 +85,31 @@ def test_accelerate():
         return outcome(model, optimizer.optimizer)
 
     assert_same(stack(run(2, work, timeout=180)), reference(2, 8, **OPTIONS))
+
+
+@pytest.mark.parametrize("framework", ["Accelerator", "Fabric"])
+def test_the_documented_loops_gossip_and_resume_exactly(framework, tmp_path):
+    (code,) = snippets_of("frameworks.md", f"{framework}(")
+
+    def train(folder, epochs):
+        os.makedirs(tmp_path / folder, exist_ok=True)
+        os.chdir(tmp_path / folder)
+        model = make_model(seed=dist.get_rank())
+        rows = torch.utils.data.TensorDataset(
+            *(torch.cat(part) for part in zip(*(batch(0, step) for step in range(6))))
+        )
+        names = {"model": model, "loader": torch.utils.data.DataLoader(rows, 2), "epochs": epochs, "torch": torch}
+        names |= {"loss_fn": torch.nn.functional.mse_loss, "GradientPush": GradientPush}
+        exec(code, names | {"load_checkpoint": load_checkpoint, "save_checkpoint": save_checkpoint})
+        return flat(model)
+
+    def work(rank):
+        as_torchrun_would(rank)
+        os.environ["ACCELERATE_USE_CPU"] = "true"
+        with recorded_warnings() as messages:
+            whole, early, resumed = train("whole", 3), train("stopped", 1), train("stopped", 3)
+        assert messages == [] and torch.equal(resumed, whole) and not torch.equal(early, whole)
+        return whole
+
+    results = run(3, work, timeout=180)
+    assert_same(results[1:], results[:2], 0)

@@ -6,7 +6,7 @@ import signal
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, collectives_in, irregular, recorded_warnings
+from problem import assert_same, collectives_in, irregular, recorded_warnings, snippets_of
 from ranks import as_torchrun_would, run
 
 
@@ -95,6 +95,11 @@ def test_the_trainer(tmp_path):
         as_torchrun_would(rank)
         stops_on_sigterm_and_resumes_exactly(rank, tmp_path / "stopped")
         keeps_the_model_that_it_scored_and_trains_again(rank, tmp_path / "best")
+        given = make_trainer(tmp_path / "docs", max_steps=2)
+        exec(
+            snippets_of("frameworks.md", "GradientPushTrainer")[0],
+            {"model": given.model, "args": given.args, "dataset": text(24)},
+        )
         dist.barrier()
         if rank == 0:
             opens_in_a_plain_trainer(tmp_path / "stopped")

@@ -9,7 +9,16 @@ from torch_gradpush import ConsensusMonitor, GradientPush
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"delay": 3}, {"period": 2, "topology": "ring"}, {"tracking": True}, {"hook": True}], ids=str
+    "options",
+    [
+        {},
+        {"delay": 3},
+        {"period": 2, "topology": "ring"},
+        {"tracking": True},
+        {"hook": True},
+        {"wire_bits": 2, "delay": 1},
+    ],
+    ids=str,
 )
 def test_join_lets_ranks_take_different_numbers_of_steps(options, tmp_path):
     options = {"topology": irregular(5), **options}

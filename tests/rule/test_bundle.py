@@ -141,3 +141,24 @@ def test_memory_is_a_few_reused_copies(options, copies):
         assert (sum(storages.values()) - scratch) / param.nbytes - 2 == pytest.approx(copies, abs=0.01)
 
     run(5, work)
+
+
+def test_odd_parameters_keep_their_mean_under_a_delay_a_coded_wire_and_a_resume():
+    def work(rank):
+        params, gradients = odd_parameters(0), odd_parameters(rank + 1)
+        optimizer = GradientPush(params.items(), 0.25, topology=irregular(3), delay=2, wire_bits=4, init_sync=False)
+        for name, param in params.items():
+            param.grad = gradients[name].detach().clone()
+        for _ in range(4):
+            optimizer.step()
+            optimizer.load_state_dict(optimizer.state_dict())
+        optimizer.synchronize()
+        return params
+
+    for name, param in run(3, work)[0].items():
+        mean = sum(odd_parameters(rank + 1)[name].detach().to(torch.complex128) for rank in range(3)) / 3
+        assert_same(
+            param.detach().to(mean),
+            odd_parameters(0)[name].detach() - mean,
+            {"bf16": 0.02, "fp16": 0.003}.get(name, 1e-5),
+        )

@@ -55,9 +55,12 @@ def test_pure_averaging_reaches_the_mean_on_every_graph(graph):
     assert averaging_error(2, 150, topology=graph, delay=1) < 1e-9
 
 
-def test_a_fixed_rotation_would_not(monkeypatch):
+@pytest.mark.parametrize("rotation", ["fixed", "none"])
+def test_a_simpler_coder_would_not(rotation, monkeypatch):
     signs = coder.random_signs("fixed", 128)
     monkeypatch.setattr(coder, "random_signs", lambda seed, count: signs)
+    if rotation == "none":
+        monkeypatch.setattr(coder, "_transform", lambda blocks: blocks.view(-1, 128) * 128**0.5)
     assert averaging_error(6, 400, topology="ring") > 1e-6
 
 

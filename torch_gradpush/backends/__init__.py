@@ -20,7 +20,7 @@ Combine = Callable[[torch.Tensor, torch.Tensor], object]
 Reductions = Generator[tuple[torch.Tensor, Combine], torch.Tensor, None]
 """Yields the arguments of one ``reduce`` after another, and is sent each result."""
 Link = tuple[int, int]
-"""The names of a sender and a receiver."""
+"""The positions in the graph of a sender and a receiver."""
 
 
 class Share(NamedTuple):
@@ -48,7 +48,10 @@ class Route(NamedTuple):
 
 
 class Backend(ABC):
-    """In every collective, ``activity`` names the caller for error messages, and tensors are on the CPU."""
+    """Carries shares and collectives between the nodes.
+
+    In every collective, ``activity`` names the caller for error messages, and tensors are on the CPU.
+    """
 
     rank = 0
     """Where this process stands among the processes in the graph."""

@@ -36,7 +36,7 @@ def check_graph_fits(topology: Topology, nodes: int, copies: int = 1) -> None:
 
 
 class SimulatedBackend(Backend):
-    """With one node, this is also the backend of a process that trains alone."""
+    """All nodes in this process. With one node, it is also the backend of a process that trains alone."""
 
     def __init__(self, nodes: int, name: int = 0) -> None:
         self.size = nodes

@@ -25,6 +25,8 @@ def check_options(options: dict[str, Any]) -> None:
 
 
 def gossiping(optimizer: torch.optim.Optimizer, options: dict[str, Any]) -> GradientPush:
+    if not optimizer.param_groups:
+        raise ValueError("there is no optimizer, so there is nothing to gossip: return one from configure_optimizers")
     if not isinstance(optimizer, GradientPush):
         return GradientPush.wrap(optimizer, **options)
     if options:

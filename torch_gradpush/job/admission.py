@@ -12,7 +12,7 @@ from .replica import Replica
 
 
 class Admission:
-    """Holds on to the model that was given to ``connect``, whose buffers a newcomer needs too."""
+    """Enters an elastic job, and serves later newcomers. It keeps the model, whose buffers they need too."""
 
     def __init__(self) -> None:
         self._model: model_state.Model | None = None

@@ -64,7 +64,8 @@ class Node(Replica):
     def _check_resumed_states(self) -> None:
         backend, bundles = self.backend, self.rule.bundles
         if not consensus.weights_are_whole(backend, bundles, self.saved_as):
-            if self.synchronized_at != self.rule.steps:  # otherwise any one rank's parameters stand for them all
+            # Nothing is lost if the saved run had one rank, or had just given all of its ranks the same parameters.
+            if self.synchronized_at != self.rule.steps and self.saved_as != [0, 1]:
                 warnings.warn(
                     "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
                     "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights "

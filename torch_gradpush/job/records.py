@@ -68,7 +68,7 @@ def restore(bundle: Bundle, records: Sequence[Record], last_due: int) -> None:
             shares.append(Share(values, saved["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
         bundle.push_sum.in_flight.append(Round(min(entry["due"], last_due), shares.copy))
     if (wire := bundle.push_sum.wire).keeps_references:
-        for name in first.get("references", {}):
+        for name in set.intersection(*({*record.get("references", {})} for record in records)):
             pieces = [record["references"][name] for record in records]
             wire.references[name] = torch.cat(pieces, dim=1).flatten().to(bundle.device, wire.dtype)
 

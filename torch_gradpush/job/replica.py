@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
+from operator import attrgetter
 
 import torch
 
@@ -156,5 +157,8 @@ class Replica:
         self.state.update({param: record for b in bundles for param, record in zip(b.params, records.live(b))})
 
 
+_KIND = attrgetter("dtype", "device", "shape")
+
+
 def _layout(groups: list[Group]) -> object:
-    return [(g["period"], [(id(p), p.dtype, p.device, p.shape) for p in g["params"]]) for g in groups]
+    return [(g["period"], [*map(id, g["params"])], [*map(_KIND, g["params"])]) for g in groups]

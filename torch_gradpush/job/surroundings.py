@@ -55,10 +55,11 @@ def _problems(ddp: Any, gossiped: set[int], gossiping_ranks: set[int]) -> list[s
     if not any(hasattr(state, "on_bucket") for _, state in ddp._comm_hooks):
         return [
             "the model is in DistributedDataParallel without the gradient-push hook, so it still all-reduces every "
-            "gradient. Drop the DDP wrapper, or call register_comm_hook(GradientPushState(optimizer), "
-            "gradient_push_hook) on it. In Lightning, use strategy=GradientPushStrategy(), and in Hugging Face's "
-            "Trainer, GradientPushTrainer. In Accelerate and Fabric, keep the model out of prepare() and setup(), and "
-            "move it to the device yourself"
+            "gradient. In your own loop, drop the DDP wrapper, or call "
+            "register_comm_hook(GradientPushState(optimizer), gradient_push_hook) on it. In Lightning, use "
+            "GradientPushStrategy; in Hugging Face's Trainer, GradientPushTrainer; in Accelerate, "
+            "accelerator.prepare_model(model, evaluation_mode=True) in place of prepare(model); and in Fabric, "
+            "fabric.to_device(model) in place of setup(model)"
         ]
     problems = []
     option = (

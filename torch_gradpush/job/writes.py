@@ -135,7 +135,7 @@ class Writes:
         if sum(squares) and self._is_load(step, changes, sum(squares)):
             for watch, changed in zip(self._watches, changes):
                 watch.replace_in_flight(watch.written if any(changed) else changed)
-                if any(changed):
+                if any(changed) and not watch.bundle.push_sum.sent:  # an early push still needs its references
                     watch.bundle.push_sum.wire.send_in_full()
 
     def _is_load(self, step: int, changes: Sequence[list[int]], squared_size: float) -> bool:

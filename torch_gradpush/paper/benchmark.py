@@ -23,6 +23,8 @@ _BYTES_PER_NODE = 400
 
 @dataclass(frozen=True)
 class Settings:
+    """One figure's experiment. The defaults are the paper's."""
+
     topology: str
     nodes: int = 1000
     steps: int = 200

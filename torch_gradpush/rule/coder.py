@@ -61,21 +61,16 @@ def decode(data: torch.Tensor, bits: int, signs: torch.Tensor, width: int) -> to
 
 
 def _transform(blocks: torch.Tensor) -> torch.Tensor:
-    """Each row times the Hadamard matrix of size 128, as the product of two small ones. It is its own inverse, but for
-    a factor of 128."""
+    """Each block times the Hadamard matrix of size 128, which is its own inverse but for a factor of 128.
+
+    It is applied as the Kronecker product of two small ones, which is over twice as fast.
+    """
+    left, right = (_hadamard(size).to(blocks.device, non_blocking=True) for size in (8, 16))
     with torch.autocast(blocks.device.type, enabled=False):
-        halfway = blocks.view(-1, 16) @ _hadamard(16, blocks.device)
-        return (_hadamard(8, blocks.device) @ halfway.view(-1, 8, 16)).view(-1, BLOCK)
-
-
-def _hadamard(size: int, device: torch.device) -> torch.Tensor:
-    return torch.from_numpy(_sylvester(size)).to(device, non_blocking=True)
+        return (left @ (blocks.view(-1, 16) @ right).view(-1, 8, 16)).view(-1, BLOCK)
 
 
 @functools.cache
-def _sylvester(size: int) -> np.ndarray:
-    return (
-        np.kron(np.array([[1, 1], [1, -1]], np.float32), _sylvester(size // 2))
-        if size > 1
-        else np.ones((1, 1), np.float32)
-    )
+def _hadamard(size: int) -> torch.Tensor:
+    signs = [[(-1) ** (row & column).bit_count() for column in range(size)] for row in range(size)]
+    return torch.from_numpy(np.array(signs, np.float32))

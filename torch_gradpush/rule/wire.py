@@ -170,6 +170,11 @@ class CodedWire(Wire):
         references = []
         for link, row in zip(parcels, values):
             if (reference := self._reference(side, link)) is None:
+                if coded:
+                    raise RuntimeError(
+                        f"node {link[1]} lacks the reference that node {link[0]} has coded against: resume all ranks "
+                        "from the same checkpoint"
+                    )
                 with torch.inference_mode(False):
                     reference = self.references[_name(side, link)] = row.new_zeros(width, dtype=self.dtype)
             references.append(reference[columns].add_(row) if coded else reference[columns].copy_(row))

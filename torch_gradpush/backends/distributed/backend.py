@@ -57,7 +57,7 @@ def open_group(group: dist.ProcessGroup | None, timeout: float, step: int) -> Ba
 
 
 class DistributedBackend(Backend):
-    """It starts with the connections that collectives need, and ``prepare`` adds those of the topology."""
+    """One node a process. It starts with the connections that collectives need; ``prepare`` adds the topology's."""
 
     def __init__(self, links: Links, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
         self.connections, self._store, self._group = links, store, group
@@ -144,13 +144,16 @@ class DistributedBackend(Backend):
         )
 
     def links(self, route: Route) -> tuple[list[Link], list[Link]]:
-        return [(self.name, peer) for peer in route.dst], [(peer, self.name) for peer in route.src]
+        position = self._members.index
+        return [(self.rank, position(peer)) for peer in route.dst], [(position(peer), self.rank) for peer in route.src]
 
     def exchange(
         self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
     ) -> Callable[[], dict[Link, Parcel]]:
         return self._waiting_for(
-            transfers.exchange(self.connections, outgoing, incoming, size, self._epoch, next(self._pushes))
+            transfers.exchange(
+                self.connections, self._members, outgoing, incoming, size, self._epoch, next(self._pushes)
+            )
         )
 
     def _waiting_for(self, task: Task) -> Callable[[], Any]:

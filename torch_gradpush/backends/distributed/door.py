@@ -16,8 +16,11 @@ ANNOUNCE_EVERY = 0.5
 
 
 class Door:
-    """Every member keeps the job's name in the store and connects to whoever is invited. The oldest also leads: it
-    reads the requests, invites one newcomer at a time, and proposes it once all members are connected to it."""
+    """This member's dealings with the store and with newcomers.
+
+    Every member keeps the job's name in the store and connects to whoever is invited. The oldest also leads: it reads
+    the requests, invites one newcomer at a time, and proposes it once all members are connected to it.
+    """
 
     def __init__(self, membership: Membership, meeting: Meeting, job: str) -> None:
         self.facts: dict[str, str] | None = None

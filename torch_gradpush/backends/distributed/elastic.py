@@ -29,7 +29,7 @@ class _RetryError(Exception):
 
 
 class ElasticBackend(DistributedBackend):
-    """Its ``names`` are the present members, the oldest first."""
+    """The backend of an elastic job. Its ``names`` are the present members, the oldest first."""
 
     door: Door
     newcomers: list[int] = []  # noqa: RUF012 (replaced, never changed)

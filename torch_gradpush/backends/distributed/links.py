@@ -68,7 +68,7 @@ class Links:
         self._waiters = {"shares": Waiter(), "background": Waiter()}
         self._latest: dict[str, Job] = {}
         self._owed: Job | None = None
-        self._closing, self._pid = threading.Lock(), os.getpid()
+        self._closing, self._severing, self._pid = threading.Lock(), threading.RLock(), os.getpid()
         # Unlike atexit, this also runs in the children of multiprocessing.
         self._at_exit = multiprocessing.util.Finalize(None, self.close, exitpriority=0)
         _EXISTING.add(self)
@@ -260,6 +260,7 @@ class Links:
                     self._announce(Note("exit", -1, self.step, "", detail), self.peers, 0.1 if error else _LINGER)
                 finally:
                     self.sever()
+        self.sever()  # another thread may still be at it
         self._at_exit.cancel()
 
     def close_later(self) -> None:
@@ -280,17 +281,20 @@ class Links:
 
     def sever(self) -> None:
         """Close every connection and wait briefly for the threads, which must not outlive the interpreter."""
-        was_open, self.open = self.open, False
-        for peer in self.peers.values():
-            peer.pair.close()
-        for waiter in list(self._waiters.values()):
-            waiter.stop()
-        for callback in self.on_close if was_open else ():
-            callback()
-        deadline = time.monotonic() + was_open
-        threads = [waiter.thread for waiter in list(self._waiters.values())]
-        for thread in [*threads, *(thread for peer in self.peers.values() for thread in peer.threads)]:
-            thread.join(max(0, deadline - time.monotonic()))
+        with self._severing:
+            if not self.open:
+                return
+            self.open = False
+            for peer in self.peers.values():
+                peer.pair.close()
+            waiters = list(self._waiters.values())
+            for waiter in waiters:
+                waiter.stop()
+            for callback in self.on_close:
+                callback()
+            deadline = time.monotonic() + 1
+            for thread in [*(w.thread for w in waiters), *(t for peer in self.peers.values() for t in peer.threads)]:
+                thread.join(max(0, deadline - time.monotonic()))
 
 
 _EXISTING: "weakref.WeakSet[Links]" = weakref.WeakSet()

@@ -54,7 +54,7 @@ class Change(NamedTuple):
 
 
 class Membership:
-    """A newcomer starts with no ``members``, and learns them when it is admitted."""
+    """This rank's part in that agreement. A newcomer starts with no ``members``, and learns them when admitted."""
 
     def __init__(self, links: Links, members: list[int]) -> None:
         self.links = links

@@ -31,7 +31,7 @@ class Network:
 
 
 class Pair:
-    """Blocks until ``peer`` does the same. Raises RuntimeError if that has not happened when ``give_up()`` holds."""
+    """The connection to ``peer``. Making it blocks until the peer does too, or raises once ``give_up()`` holds."""
 
     def __init__(
         self, network: Network, store: dist.Store, name: int, peer: int, timeout: float, give_up: Callable[[], bool]

@@ -21,7 +21,10 @@ _TAG = 2**31 - 2
 
 
 class Peer:
-    """``describe`` gives the status to send, and ``on_news`` is called when one arrives or the connection ends."""
+    """What is known of a connected rank.
+
+    ``describe`` gives the status to send it, and ``on_news`` is called when its own arrives or the connection ends.
+    """
 
     def __init__(
         self, name: int, pair: Pair, describe: Callable[["Peer"], Status], on_news: Callable[["Peer"], None]

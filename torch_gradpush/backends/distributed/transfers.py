@@ -74,22 +74,28 @@ def push(links: Links, route: Route, message: Message, minimum: bool, epoch: int
 
 
 def exchange(
-    links: Links, outgoing: dict[Link, Parcel], incoming: list[Link], size: int, epoch: int, serial: int
+    links: Links,
+    names: list[int],
+    outgoing: dict[Link, Parcel],
+    incoming: list[Link],
+    size: int,
+    epoch: int,
+    serial: int,
 ) -> Task:
-    """The task gives the parcels that arrived whole, by link."""
+    """The task gives the parcels that arrived whole, by link. ``names`` are those of the graph's positions."""
     tag, full_tag = (make_tag(f"{epoch} {size} {kind}", serial) for kind in ("coded", "full"))
     inboxes = {link: _bytes(_HEADER.size + size) for link in incoming}
-    receives = {link: links.recv(inbox, link[0], tag) for link, inbox in inboxes.items()}
+    receives = {link: links.recv(inbox, names[link[0]], tag) for link, inbox in inboxes.items()}
     outboxes, copies = [], []
     for (_, peer), parcel in outgoing.items():
         first = body = _bytes(_HEADER.size + size, pinned=parcel.data.is_cuda)
         _HEADER.pack_into(first.numpy().data, 0, parcel.weight, 0 if parcel.coded else len(parcel.data))
-        outboxes.append((first, peer, tag))
+        outboxes.append((first, names[peer], tag))
         if parcel.coded:
             body = first[_HEADER.size :]
         else:
             body = _bytes(len(parcel.data), pinned=parcel.data.is_cuda)
-            outboxes.append((body, peer, full_tag))
+            outboxes.append((body, names[peer], full_tag))
         if parcel.data.is_cpu:
             body.copy_(parcel.data)
         else:
@@ -105,7 +111,7 @@ def exchange(
             if (yield pending):
                 weight, full = _HEADER.unpack_from(inboxes[link].numpy().data)
                 data = _bytes(full) if full else inboxes[link][_HEADER.size :]
-                if not full or (yield links.recv(data, link[0], full_tag)):
+                if not full or (yield links.recv(data, names[link[0]], full_tag)):
                     arrived[link] = Parcel(weight, data, not full)
         yield from each(sends)
         return arrived
