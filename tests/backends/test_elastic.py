@@ -119,6 +119,20 @@ def test_bad_or_dying_newcomers_and_a_dying_server_leave_the_job_unharmed(tmp_pa
         assert newcomer.last("size") == 3 and not any(host.last("error") for host in hosts)
 
 
+def test_a_newcomer_does_not_wait_for_a_member_that_died_after_inviting_it(tmp_path):
+    url = f"file://{tmp_path}/store"
+
+    def add_a_ghost():
+        invitation = elastic._await_invitation
+        elastic._await_invitation = lambda *arguments: [*invitation(*arguments), 99]
+
+    with Fleet(tmp_path) as fleet:
+        hosts = [fleet.start(minimise(url, 0, min_ranks=2, timeout=2)) for _ in range(2)]
+        fleet.until_together(hosts)
+        hosts.append(fleet.start(minimise(url, 0, before=add_a_ghost)))  # it would wait far longer than they do
+        fleet.until_together(hosts, seconds=8)
+
+
 def test_a_job_that_has_ended_makes_way_for_the_next(tmp_path):
     store = dist.FileStore(str(tmp_path / "store"), -1)  # it keeps the file in being
     for _ in range(2):

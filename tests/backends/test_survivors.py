@@ -32,7 +32,9 @@ def test_survivors_converge_to_their_own_optimum(options, tmp_path):
         model.append(ballast)
         groups = [{"params": [model[0]]}, {"params": [ballast], "period": 60}]
         decay = 0 if options.get("tracking") else 0.04
-        optimizer = GradientPush(groups, 0.1, lr_decay=decay, on_peer_failure="continue", timeout=30, **options)
+        optimizer = GradientPush(
+            groups, 0.1, lr_decay=decay, on_peer_failure="continue", timeout=30, average=False, **options
+        )
         with recorded_warnings() as messages, ConsensusMonitor(optimizer, tmp_path / "log"):
             for step in range(1, 301):
                 if (rank, step) == (0, 20):

@@ -121,7 +121,8 @@ def _join(links: Links, meeting: Meeting, job: str) -> tuple[ElasticBackend, byt
     members = _await_invitation(meeting, job, links.name, links.timeout)
     check_descriptors(len(members), f"an elastic job of {len(members) + 1} ranks")
     membership = Membership(links, [])
-    links.connect(store := meeting.store(job), members, meeting.patience)
+    # One of those members may have died since, and the job must not be kept waiting while this rank waits for it.
+    links.connect(store := meeting.store(job), members, meeting.patience, enough=lambda: membership.current.members)
 
     def decided() -> bool:
         links.active_at = time.monotonic()

@@ -75,13 +75,18 @@ class Links:
 
     # Connections.
 
-    def connect(self, store: dist.Store, names: Iterable[int], patience: float) -> list[int]:
-        """Connect to those of ``names`` that are new, all at once. Returns those that did not come in time."""
+    def connect(
+        self, store: dist.Store, names: Iterable[int], patience: float, enough: Callable[[], object] = bool
+    ) -> list[int]:
+        """Connect to those of ``names`` that are new, all at once.
+
+        Returns those missing at the end, or at ``enough()``.
+        """
         deadline = time.monotonic() + patience
         wanted = [name for name in names if name != self.name and name not in self.peers]
 
         def give_up() -> bool:
-            return time.monotonic() > deadline or not self.open or self._someone_gave_up()
+            return time.monotonic() > deadline or not self.open or self._someone_gave_up() or bool(enough())
 
         def connect_to(name: int) -> None:
             with contextlib.suppress(RuntimeError):
@@ -94,7 +99,7 @@ class Links:
                     pair.close()
 
         for thread in [start_thread(connect_to, name) for name in wanted]:
-            while thread.is_alive() and time.monotonic() < deadline + 1.5:
+            while thread.is_alive() and time.monotonic() < deadline + 1.5 and not enough():
                 thread.join(_POLL)
         return [name for name in wanted if name not in self.peers]
 

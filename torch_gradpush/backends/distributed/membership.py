@@ -249,7 +249,9 @@ class Membership:
         for name in self._others() if self.current.members else self.links.peers:
             if (said := self.said(name).get("current")) and (change := Change(*said)).epoch > self.current.epoch:
                 if self.links.name in change.members:
-                    return change
+                    # A newcomer's end of a connection can be ready later than the member's.
+                    connected = {*change.members} <= {self.links.name, *self.links.peers}
+                    return change if self.current.members or connected else None
                 if self.current.members:
                     self._leave(name, f"rank {name} has gone on without it, as it was silent")
         return None

@@ -91,7 +91,7 @@ def exchange(
         first = body = _bytes(_HEADER.size + size, pinned=parcel.data.is_cuda)
         _HEADER.pack_into(first.numpy().data, 0, parcel.weight, 0 if parcel.coded else len(parcel.data))
         outboxes.append((first, names[peer], tag))
-        if parcel.coded:
+        if parcel.coded or not len(parcel.data):
             body = first[_HEADER.size :]
         else:
             body = _bytes(len(parcel.data), pinned=parcel.data.is_cuda)
