@@ -6,6 +6,7 @@ import statistics
 import tempfile
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import hosts
@@ -112,9 +113,7 @@ def watching(args: argparse.Namespace) -> str:
 
 def _start_up(rank: int) -> list[float]:
     def sockets() -> int:
-        return sum(
-            entry.is_symlink() and os.readlink(entry).startswith("socket") for entry in os.scandir("/proc/self/fd")
-        )
+        return sum(Path(entry).is_socket() for entry in os.scandir("/proc/self/fd"))
 
     optimizer = GradientPush([torch.zeros(10)], 0.1)
     dist.barrier()

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import contests
+import convergence
 import costs
 import frameworks
 import hosts
@@ -24,9 +25,10 @@ OTHERS = {
     "start-up": costs.start_up,
     "frameworks": frameworks.report,
     "churn": turnover.report,
+    "convergence": convergence.report,
     "overheads": overheads.report,
 }
-WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "churn", "overheads"}
+WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "churn", "convergence", "overheads"}
 
 
 def main() -> None:

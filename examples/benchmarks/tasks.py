@@ -65,15 +65,16 @@ class DecayingSGD(torch.optim.SGD):
 
 @dataclass
 class Logistic:
-    """L2-regularized logistic regression on Fashion-MNIST."""
+    """L2-regularized logistic regression."""
 
     split: str = "iid"
     batch_size: int = 64
+    dataset: str = "fashion-mnist"
     convex = True
     _shards: dict[int, torch.Tensor] = field(default_factory=dict)
 
     def load(self, data_dir: str) -> None:
-        self.data = data.load("fashion-mnist", data_dir)
+        self.data = data.load(self.dataset, data_dir)
         self.optimum = 0.0
         if self.convex:
             solver = torch.optim.LBFGS(
@@ -89,7 +90,7 @@ class Logistic:
             self.optimum = self._objective(model).item()
 
     def model(self) -> nn.Module:
-        return Classifier(nn.Linear(784, 10))
+        return Classifier(nn.Linear(self.data.inputs.shape[1], 10))
 
     def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
         return DecayingSGD(params, lr)
