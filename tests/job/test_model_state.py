@@ -128,7 +128,7 @@ def test_a_simulation_s_stacked_buffers():
 
 def test_synchronize_takes_no_copy_of_a_large_tensor():
     def work(rank):
-        z = torch.full((1 << 24,), float(rank))
+        z = torch.full((1 << 25,), float(rank))
         optimizer = GradientPush([z], 0, average=False, init_sync=False)
         optimizer.step()
         before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
