@@ -47,7 +47,8 @@ class GradientPush(torch.optim.Optimizer):
         topology: a name or a ``Topology``.
         process_group: the ranks that gossip. The default group is looked up at the first step.
         backend: ``Simulated(nodes=n)`` to run all nodes in this process, or ``Elastic(url)`` for ranks that come and
-        go. init_sync: copy rank 0's parameters to all at the first step of a fresh run.
+            go.
+        init_sync: copy rank 0's parameters to all at the first step of a fresh run.
         average: keep ``z_hat``, for ``averaged()``.
         timeout: seconds to wait for a peer before raising ``PeerError``.
         delay: mix shares this many steps after they were sent, so that they travel during compute.
