@@ -70,8 +70,7 @@ def test_a_step_reads_from_the_device_once_however_many_bundles_there_are(mode, 
             device.stalls.clear()
             optimizer.step()
     assert len(optimizer._node.rule.bundles) == 5
-    # A wrapped optimizer's step cannot be undone, so its gradients are checked before it as well.
-    assert device.stalls == ["cpu"] * (1 + ("wrap" in mode))
+    assert device.stalls == ["cpu"]
 
 
 def test_mps_is_refused():

@@ -60,12 +60,7 @@ class GradientPushState:
         if self._waiting is None:
             if not self._trusted:
                 node.build()
-            usable = not self._trusted or (node.connected and node.is_built() and not node.backend.regrouping)
-            # On a device, the checks would stall backward. And NCCL needs one order of operations on all ranks, which
-            # a push that each rank starts on its own evidence would break.
-            usable &= all(bundle.device.type == "cpu" for bundle in node.rule.bundles)
-            usable = usable and not (self._trusted and node.backend.matches_by_order)
-            usable &= not node.showing_average and not any(bundle.push_sum.sent for bundle in node.rule.bundles)
+            usable = self._may_push_early()
             self._waiting = node.rule.pushing() if usable else []
             if usable and self._trusted:
                 node.writes.notice(node.rule.steps)
@@ -86,6 +81,16 @@ class GradientPushState:
             # DDP writes the gradients once more, in a callback that it queues after this hook. So queue twice.
             engine = torch.autograd.Variable._execution_engine
             engine.queue_callback(lambda: engine.queue_callback(self._after_backward))
+
+    def _may_push_early(self) -> bool:
+        node = self._node
+        # On a device, the checks would stall backward.
+        if node.showing_average or any(b.device.type != "cpu" or b.push_sum.sent for b in node.rule.bundles):
+            return False
+        if not self._trusted:
+            return True  # this round is only watched
+        # NCCL needs one order of operations on all ranks, which a push on one rank's own evidence would break.
+        return node.connected and node.is_built() and not (node.backend.regrouping or node.backend.matches_by_order)
 
     def _after_backward(self) -> None:
         self._versions = {bundle: _versions(bundle) for bundle in self._inputs}

@@ -46,8 +46,7 @@ class GradientPush(torch.optim.Optimizer):
         strong_convexity: ``mu``. By default the largest ``weight_decay``. It is averaged over the ranks.
         topology: a name or a ``Topology``.
         process_group: the ranks that gossip. The default group is looked up at the first step.
-        backend: ``Simulated(nodes=n)`` to run all nodes in this process, or ``Elastic(url)`` for ranks that come and
-            go.
+        backend: ``Simulated(nodes=n)`` runs all nodes in this process. ``Elastic(url)`` lets ranks come and go.
         init_sync: copy rank 0's parameters to all at the first step of a fresh run.
         average: keep ``z_hat``, for ``averaged()``.
         timeout: seconds to wait for a peer before raising ``PeerError``.
@@ -56,7 +55,7 @@ class GradientPush(torch.optim.Optimizer):
         wire_dtype: send ``torch.bfloat16`` or ``torch.float16``. The sender keeps the rounding error.
         wire_bits: send 2, 4 or 8 bits a number. Below 8, they code the change since the link's last message.
         tracking: descend along a gossiped estimate of the mean gradient (Push-DIGing), at twice the bytes.
-        on_peer_failure: ``"raise"``, or ``"continue"`` among the survivors when ranks die.
+        on_peer_failure: ``"raise"``, or ``"continue"`` among the rest when ranks die or fall silent.
     """
 
     # GradScaler then calls step() after an overflow too, so that this rank's peers are not left waiting.
@@ -322,12 +321,13 @@ class GradientPush(torch.optim.Optimizer):
             stored.unpack(self._node, state["_state"])
 
 
+def innermost(optimizer: Any) -> Any:
+    """The optimizer behind the wrappers of Lightning and Accelerate."""
+    return innermost(optimizer.optimizer) if hasattr(optimizer, "optimizer") else optimizer
+
+
 def unwrap(optimizer: Any) -> GradientPush:
-    """The GradientPush behind the wrappers of Lightning and Accelerate."""
-    inner = optimizer
-    while hasattr(inner, "optimizer"):
-        inner = inner.optimizer
-    if not isinstance(inner, GradientPush):
+    if not isinstance(inner := innermost(optimizer), GradientPush):
         raise TypeError(f"expected a GradientPush, got {type(inner).__name__}: use GradientPush.wrap(optimizer)")
     return inner
 

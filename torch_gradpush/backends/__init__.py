@@ -109,10 +109,7 @@ class Backend(ABC):
     def exchange(
         self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
     ) -> Callable[[], dict[Link, Parcel]]:
-        """Like ``push``, with a parcel for each link.
-
-        ``size`` is that of a coded one. What cannot be delivered is lost.
-        """
+        """Like ``push``, with a parcel for each link: ``size`` bytes, if coded. What cannot be delivered is lost."""
 
     @abstractmethod
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
@@ -137,6 +134,10 @@ class Backend(ABC):
 
     def maximum(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
         return self.reduce(tensor, lambda mine, other: torch.maximum(mine, other, out=mine), activity)
+
+    def anyone(self, condition: bool, activity: str) -> bool:
+        """Collective: whether ``condition`` holds on some process."""
+        return bool(self.total(torch.tensor([int(condition)], device="cpu"), activity))
 
     def agree(self, numbers: list[int], activity: str) -> list[bool]:
         """Collective: for each of the numbers, whether it is the same everywhere."""

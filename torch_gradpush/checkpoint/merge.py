@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..job.model_state import is_dense, widen
 from ..job.state_dict import KEY
 
 
@@ -32,7 +33,7 @@ def merge(shards: Sequence[dict[str, Any]], place: list[int]) -> dict[str, Any]:
 
 
 def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) -> torch.Tensor:
-    x, y = _wide(torch.zeros_like(params[0])), 0.0
+    x, y = widen(torch.zeros_like(params[0])), 0.0
     for param, record in zip(params, records):
         master = record.get("master", param)
         own = {
@@ -40,7 +41,7 @@ def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) ->
             "weight": record["push_sum_weight"],
         }
         for share in [own, *(share for pending in record["in_flight"] for share in pending["shares"])]:
-            x += float(share["weight"]) * _wide(share["values"])
+            x += float(share["weight"]) * widen(share["values"])
             y += float(share["weight"])
     return x / y
 
@@ -55,16 +56,12 @@ def _means(dicts: Sequence[dict[str, Any]]) -> dict[str, Any]:
         elif not _can_average(first, others) or all(torch.equal(first, other) for other in others):
             means[key] = first.clone()
         else:
-            mean = sum((_wide(other) for other in others), _wide(first)) / (1 + len(others))
+            mean = sum((widen(other) for other in others), widen(first)) / (1 + len(others))
             whole = key == "step" or not (first.is_floating_point() or first.is_complex())
             means[key] = (mean.round() if whole else mean).to(first.dtype)
     return means
 
 
 def _can_average(first: torch.Tensor, others: list[Any]) -> bool:
-    dense = first.layout == torch.strided and not (first.is_quantized or first.is_nested or first.is_meta)
+    dense = is_dense(first) and not first.is_meta
     return dense and all(torch.is_tensor(t) and (t.shape, t.dtype) == (first.shape, first.dtype) for t in others)
-
-
-def _wide(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)

@@ -13,7 +13,7 @@ import torch
 from transformers import Trainer, TrainerCallback
 
 from ..job.state_dict import KEY
-from ..optimizer import unwrap
+from ..optimizer import innermost, unwrap
 from .training import Training, check_options, gossiping, portable_state
 
 __all__ = ["GradientPushTrainer"]
@@ -48,9 +48,7 @@ class GradientPushTrainer(Trainer):
         self.callback_handler.callbacks = [_First(self), *others]
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        optimizer = super().create_optimizer(*args, **kwargs)
-        while hasattr(optimizer, "optimizer"):  # Accelerate's wrapper, from an earlier train()
-            optimizer = optimizer.optimizer
+        optimizer = innermost(super().create_optimizer(*args, **kwargs))  # an earlier train() leaves it wrapped
         if not (self._training and optimizer in self._training.optimizers):
             self.optimizer = gossiping(optimizer, self._options)
             self._wrapped_here = self.optimizer is not optimizer

@@ -30,7 +30,11 @@ class Slot(NamedTuple):
 
     @property
     def dense(self) -> bool:
-        return self.tensor.layout == torch.strided and not (self.tensor.is_quantized or self.tensor.is_nested)
+        return is_dense(self.tensor)
+
+
+def is_dense(tensor: torch.Tensor) -> bool:
+    return tensor.layout == torch.strided and not (tensor.is_quantized or tensor.is_nested)
 
 
 def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = lambda _: False) -> dict[str, Slot]:
@@ -77,15 +81,12 @@ def unify_stacked(slots: dict[str, Slot], nodes: int, average: bool) -> None:
     """``unify`` for a simulation's tensors, which have a row for each node."""
     for slot in slots.values():
         if slot.tensor.shape[:1] == (nodes,) and not (slot.tensor == slot.tensor[0]).all():
-            row = _narrow(_wide(slot.tensor).mean(0), slot.tensor[0]) if average else slot.tensor[0].clone()
+            row = _narrow(widen(slot.tensor).mean(0), slot.tensor[0]) if average else slot.tensor[0].clone()
             _assign(slot.tensor, row.expand_as(slot.tensor))
 
 
 def warn_if_unlike(backend: Backend, models: list[nn.Module], held: set[int]) -> None:
-    """Collective, at the first step of a loop without ``connect(model)``.
-
-    ``held`` are the ids of gossiped parameters.
-    """
+    """Collective, at the first step of a loop without ``connect(model)``. ``held`` are the gossiped tensors' ids."""
     slots = {
         name if len(models) == 1 else f"{type(model).__name__}.{name}": slot
         for model in models
@@ -141,7 +142,7 @@ def _chunks(flats: list[torch.Tensor]) -> list[list[torch.Tensor]]:
 def _average(backend: Backend, flats: list[torch.Tensor], activity: str) -> None:
     for pieces in _chunks([torch.view_as_real(flat).flatten() if flat.is_complex() else flat for flat in flats]):
         count = torch.ones(1, dtype=torch.float64, device="cpu")
-        total = backend.total(torch.cat([*map(_wide, pieces), count]), activity)
+        total = backend.total(torch.cat([*map(widen, pieces), count]), activity)
         for piece, mean in zip(pieces, (total[:-1] / total[-1]).split([len(piece) for piece in pieces])):
             piece.copy_(_narrow(mean, piece))
 
@@ -183,7 +184,7 @@ def _flat(tensor: torch.Tensor) -> torch.Tensor:
     return flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
 
 
-def _wide(tensor: torch.Tensor) -> torch.Tensor:
+def widen(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 

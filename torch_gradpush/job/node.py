@@ -29,8 +29,8 @@ class Node(Replica):
         """Called with whether the step will differ from a plain descent along the present gradients."""
         self.after_step: list[Callable[[], None]] = []
         self.admission = Admission() if options.elastic else None
-        self._model_copied = False
-        self._ddp_modules: list[weakref.ref[Any]] | None = None  # None until the first step has looked for them
+        self._model_copied = self._base_tried = self._looked_around = False
+        self._ddp_modules: list[weakref.ref[Any]] = []
         _EXISTING.add(self)
 
     @torch.no_grad()
@@ -55,14 +55,16 @@ class Node(Replica):
         if mu is None:
             mu = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
         rule.strong_convexity = agreement.strong_convexity(backend, rule.strong_convexity, mu)
-        if self.base and self._ddp_modules is None and backend.size > 1 and not options.elastic:
+        if self.base and not self._base_tried and backend.size > 1 and not options.elastic:
             bases.check_follows_mixing(self.base)
+            self._base_tried = True
         if rule.steps:
             self._check_resumed_states()
         self.connected = True
 
     def _check_resumed_states(self) -> None:
         backend, bundles = self.backend, self.rule.bundles
+        own_place = [backend.rank, backend.size]
         if not consensus.weights_are_whole(backend, bundles, self.saved_as):
             # Nothing is lost if the saved run had one rank, or had just given all of its ranks the same parameters.
             if self.synchronized_at != self.rule.steps and self.saved_as != [0, 1]:
@@ -75,13 +77,10 @@ class Node(Replica):
                 )
             self.writes.notice(self.rule.steps)
             self._restart()
-            self.saved_as = [backend.rank, backend.size]
-        elif self.options.keeps_references and backend.total(self._moved(), agreement.ACTIVITY):
+            self.saved_as = own_place
+        elif self.options.keeps_references and backend.anyone(self.saved_as != own_place, agreement.ACTIVITY):
             for bundle in bundles:
                 bundle.push_sum.wire.reset(None)  # references are kept by rank, and the states have changed hands
-
-    def _moved(self) -> torch.Tensor:
-        return torch.tensor([int(self.saved_as != [self.backend.rank, self.backend.size])], device="cpu")
 
     def _restart(self) -> None:
         self.rule.forget_routes()
@@ -136,10 +135,7 @@ class Node(Replica):
 
     @contextmanager
     def showing_consensus(self, call: str) -> Iterator[None]:
-        """Collective.
-
-        In the block the parameters hold ``z_bar``, and afterwards training goes on as if they never had.
-        """
+        """Collective. In the block the parameters hold ``z_bar``, and afterwards they are as they were."""
         self.settle(call)
         with self.showing(self.params):
             consensus.show(self.backend, self.rule.bundles, call)
@@ -153,12 +149,13 @@ class Node(Replica):
 
     def start(self) -> None:
         """What must be done before a step. It is collective only at first use and after a ``restore``."""
-        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules or ()):
+        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules):
             raise RuntimeError(surroundings.DDP_JOIN)
         self.meet("step()")
         self._copy_fresh_parameters(for_good=True)
-        if self._ddp_modules is None:
+        if not self._looked_around:
             self._ddp_modules = [weakref.ref(module) for module in self._look_around()]
+            self._looked_around = True
 
     def _look_around(self) -> list[Any]:
         """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""
@@ -176,8 +173,7 @@ class Node(Replica):
     @torch.no_grad()
     def cancel_early_pushes(self, bundles: list[Bundle], activity: str) -> None:
         """Collective: undo pushes from a backward that no step followed. Ranks may differ in how far they got."""
-        started = torch.tensor([any(bundle.push_sum.sent for bundle in bundles)], dtype=torch.int64, device="cpu")
-        if self.backend.total(started, activity):
+        if self.backend.anyone(any(bundle.push_sum.sent for bundle in bundles), activity):
             for bundle in bundles:
                 self.rule.push(self.backend, bundle)
             for bundle in bundles:

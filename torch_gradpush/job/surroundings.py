@@ -62,9 +62,8 @@ def _problems(ddp: Any, gossiped: set[int], gossiping_ranks: set[int]) -> list[s
             "fabric.to_device(model) in place of setup(model)"
         ]
     problems = []
-    option = (
-        "forward_sync_buffers" if hasattr(ddp, "forward_sync_buffers") else "broadcast_buffers"
-    )  # before torch 2.13
+    # torch 2.13 renamed the option.
+    option = "forward_sync_buffers" if hasattr(ddp, "forward_sync_buffers") else "broadcast_buffers"
     if getattr(ddp, option) and ddp.modules_buffers:
         problems.append(
             "DDP broadcasts the model's buffers on every forward, which makes all ranks wait for each other. Pass "

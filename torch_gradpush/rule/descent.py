@@ -11,7 +11,7 @@ import torch
 from ..backends import Backend
 from ..backends.buffers import factor
 from .bundle import Bundle, Group
-from .finite import check_gradients
+from .finite import BaseGuard, check_values
 from .stepsize import stepsize
 
 
@@ -44,6 +44,10 @@ class Descent:
 
     def finish(self, bundle: Bundle, alpha: float) -> None:
         """The part of the descent that must come after the delayed shares are mixed in."""
+
+    def check(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        """Raise unless the staged values can be sent."""
+        check_values(bundles, groups, backend, step)
 
     def commit(self, bundle: Bundle) -> None:
         """The staged step is going ahead."""
@@ -91,32 +95,41 @@ class WrappedDescent(Descent):
     """``x <- x + (what the base optimizer adds to z)``. With ``y = 1`` that is the base's own result, to the bit."""
 
     def __init__(self, base: torch.optim.Optimizer) -> None:
-        self._base = base
+        self._base, self._guard = base, BaseGuard()
 
     def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
         return float(group.get("lr") or 0.0)
 
     def prepare(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
         """Note the old parameters where they will be needed, and let the base step."""
-        check_gradients(groups, backend, step)  # the base's step cannot be undone
         for bundle in bundles:
             bundle.begin()
-            if (bundle.push_sum.weight != 1).any():
+            if self._guard.covers(bundle) or (bundle.push_sum.weight != 1).any():
                 bundle.gather(bundle.params)
+        self._guard.check(bundles, groups, backend, step)
         self._base.step()
+
+    def check(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        check_values([bundle for bundle in bundles if not self._guard.covers(bundle)], groups, backend, step)
 
     def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
         weight, master = bundle.push_sum.weight, bundle.kept.get("master")
-        if (weight == 1).all():
+        if self._guard.covers(bundle):
+            self._guard.update(bundle, _scaled_update(bundle))
+        elif (weight == 1).all():
             bundle.gather(bundle.params)
-        elif len(weight) == 1 and master is None:  # old + (new - old) / y, in one pass
+        elif len(weight) == 1 and master is None:  # the same as _scaled_update, in one pass
             torch._foreach_lerp_(bundle.views, bundle.params, 1 / weight.item())
         else:
-            new = torch.empty_like(bundle.z)
-            bundle.gather(bundle.params, out=new)
-            bundle.z.lerp_(new, factor(1 / weight, new))
+            bundle.z.copy_(_scaled_update(bundle))
         if master is not None:  # what the 16-bit parameter could not hold
             bundle.z.add_(master - master.to(bundle.dtype.to_real()))
+
+
+def _scaled_update(bundle: Bundle) -> torch.Tensor:
+    """``old + (new - old) / y``, with the old parameters in ``z``."""
+    bundle.gather(bundle.params, out=(new := torch.empty_like(bundle.z)))
+    return torch.lerp(bundle.z, new, factor(1 / bundle.push_sum.weight, new), out=new)
 
 
 def _descend_tensor(

@@ -39,15 +39,51 @@ def _report(bundle: Bundle, groups: list[Group], backend: Backend, step: int) ->
     )
 
 
-def check_gradients(groups: list[Group], backend: Backend, step: int) -> None:
-    params = [param for group in groups for param in group["params"] if param.grad is not None and param.numel()]
-    gradients = [param.grad._values() if param.grad.is_sparse else param.grad for param in params]
-    if not params or math.isfinite(sum(_read(list(torch._foreach_norm(gradients))))):
-        return
-    for param, gradient in zip(params, gradients):
-        if not gradient.isfinite().all():  # a norm can overflow by itself
-            where = _where(param, param.grad.to_dense(), groups, backend, step)
-            raise FloatingPointError(f"the gradient of {where} is not finite. It was not applied or sent. {_ADVICE}")
+class BaseGuard:
+    """The checks around a base optimizer's step. That step cannot be undone, so its gradients are checked first.
+
+    On a device, that is the one time in a step that the host waits. So an update that overflows all the same is left
+    out on the device itself, and the next step reports it.
+    """
+
+    def __init__(self) -> None:
+        self._overflows: list[torch.Tensor] = []
+
+    @staticmethod
+    def covers(bundle: Bundle) -> bool:
+        """Whether the bundle needs no ``check_values``."""
+        return bundle.device.type != "cpu" and bundle.width > 0
+
+    def check(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        """Before the base's step, while the values of the bundles that it ``covers`` are the parameters."""
+        params = [param for group in groups for param in group["params"] if param.grad is not None and param.numel()]
+        gradients = [param.grad._values() if param.grad.is_sparse else param.grad for param in params]
+        covered, overflows, self._overflows = [*filter(self.covers, bundles)], self._overflows, []
+        flags = [*overflows, *(_overflows(bundle, bundle.z) for bundle in covered)]
+        found = _read([*flags, *(torch._foreach_norm(gradients) if gradients else ())])
+        if any(found[: len(overflows)]):
+            raise FloatingPointError(
+                f"the base optimizer's last update on rank {backend.name} overflowed, so some parameters went without "
+                f"it, and its state may be damaged. Step {step} has changed nothing. {_ADVICE}"
+            )
+        for bundle, overflowing in zip(covered, found[len(overflows) :]):
+            if overflowing:
+                _report(bundle, groups, backend, step)
+        for param, gradient, norm in zip(params, gradients, found[len(flags) :]):
+            if not math.isfinite(norm) and not gradient.isfinite().all():  # a norm can overflow by itself
+                where = _where(param, param.grad.to_dense(), groups, backend, step)
+                raise FloatingPointError(
+                    f"the gradient of {where} is not finite. It was not applied or sent. {_ADVICE}"
+                )
+
+    def update(self, bundle: Bundle, new: torch.Tensor) -> None:
+        """``z <- new``, unless that is out of range."""
+        self._overflows.append(_overflows(bundle, new))
+        torch.where(self._overflows[-1], bundle.z, new, out=bundle.z)
+
+
+def _overflows(bundle: Bundle, values: torch.Tensor) -> torch.Tensor:
+    return (torch.linalg.vector_norm(values, math.inf) <= bundle.push_sum.wire.limit).logical_not_()
 
 
 def _read(scalars: list[torch.Tensor]) -> list[float]:

@@ -34,7 +34,7 @@ class Rule:
         for bundle in self.bundles:
             self._descend(bundle, groups[bundle.group], descend)
         with _profiled("descend"):
-            check_values(self.bundles, groups, backend, k)
+            (self.descent.check if descend else check_values)(self.bundles, groups, backend, k)
             for bundle in self.bundles:
                 self.descent.commit(bundle)
                 bundle.push_sum.accept(k)
