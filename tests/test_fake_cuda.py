@@ -3,6 +3,8 @@
 That reaches the rule, the wires and the simulated backend. Streams, pinned memory and NCCL cannot be faked.
 """
 
+import contextlib
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
@@ -44,6 +46,12 @@ class FakeDevice(TorchFunctionMode):
             return function(*args, **kwargs)
 
 
+def can_index_fake_cuda_tensors():
+    with contextlib.suppress(RuntimeError), FakeDevice():
+        return torch.zeros(2, device=torch.device("cuda", 0))[:1].shape == (1,)
+    return False
+
+
 MODES = [
     {},
     {"delay": 2},
@@ -54,6 +62,7 @@ MODES = [
 ]
 
 
+@pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
 @pytest.mark.parametrize("mode", [*MODES, {"wrap": True}, {"wrap": True, "delay": 1}], ids=str)
 def test_a_step_reads_from_the_device_once_however_many_bundles_there_are(mode, monkeypatch):
     monkeypatch.setattr(bundle, "WIDTH", 2)

@@ -153,9 +153,12 @@ class GradientPush(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
-    @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One descent and one round of gossip. Every rank must take the same number of steps, or use ``join()``."""
+        return self._step(closure)
+
+    @torch.compiler.disable  # on step itself, torch 2.6 would strip the decorator along with ``self``
+    def _step(self, closure: Callable[[], Any] | None) -> Any:
         node, loss = self._node, None
         found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
         try:

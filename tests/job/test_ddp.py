@@ -1,6 +1,7 @@
 """DDP set-ups that get a warning or a refusal."""
 
 import pytest
+import torch
 from problem import LOCAL_BUFFERS, make_model, recorded_warnings, train, with_hook
 from ranks import run
 from torch import nn
@@ -39,7 +40,8 @@ def test_dynamo_s_python_reducer_is_refused():
     def work(rank):
         from torch._dynamo import config
 
-        config.optimize_ddp = "python_reducer"
+        # In torch 2.6, the plain setting leaves an uncompiled model with the usual reducer.
+        config.optimize_ddp = "python_reducer" + "_without_compiled_forward" * (torch.__version__ < "2.7")
         model = make_model()
         optimizer = GradientPush(model.parameters(), 0.1)
         with pytest.raises(RuntimeError, match="python_reducer"):

@@ -157,8 +157,9 @@ class Replica:
         self.state.update({param: record for b in bundles for param, record in zip(b.params, records.live(b))})
 
 
-_KIND = attrgetter("dtype", "device", "shape")
+_TRAITS = (id, attrgetter("dtype"), attrgetter("device"), attrgetter("shape"))
 
 
 def _layout(groups: list[Group]) -> object:
-    return [(g["period"], [*map(id, g["params"])], [*map(_KIND, g["params"])]) for g in groups]
+    """Read at every step, so it is a list for each trait: a tuple for each parameter is slower."""
+    return [(group["period"], [[*map(trait, group["params"])] for trait in _TRAITS]) for group in groups]
