@@ -24,8 +24,6 @@ class Contest:
     periods: tuple[int, int, int]
     """For post-local SGD and DiLoCo."""
     ours: tuple[Knobs, Knobs, Knobs]
-    more_lrs: int = 1
-    """The search goes on in the better direction for at most so many more lrs, while that helps."""
 
     def knobs(self, method: str) -> list[Knobs]:
         """Two lrs are tried at the first, the others at the better lr, and then more lrs at the best of them."""
@@ -41,7 +39,7 @@ _FOR_SLOW_LINKS = (CODED, CODED | {"delay": 2}, CODED | {"wire_bits": 4})
 CONTESTS = {
     "slow-links": Contest(
         Course("4 hosts at 10 Mbit/s, 117,000 parameters", LanguageModel(), 30, "10mbit"),
-        5e-3,
+        2.5e-3,
         (32, 16, 64),
         _FOR_SLOW_LINKS,
     ),
@@ -52,7 +50,7 @@ CONTESTS = {
         _FOR_SLOW_LINKS,
     ),
     "stragglers": Contest(
-        Course("4 ranks that stall", LanguageModel(batch_size=8), 12, stall=0.15),
+        Course("4 ranks that stall", LanguageModel(batch_size=8), 30, stall=0.15),
         2.5e-3,
         (16, 8, 32),
         ({"delay": 4}, {"delay": 2}, {"delay": 8}),
@@ -62,14 +60,12 @@ CONTESTS = {
         0.5,
         (128, 32, 512),
         ({"delay": 1, "period": 128}, CODED | {"period": 16}, {"delay": 1, "period": 512}),
-        more_lrs=3,
     ),
     "logistic-unlike": Contest(
         Course("Logistic regression at 10 Mbit/s, unlike data", Logistic("label"), 6, "10mbit", marks=20),
         0.25,
         (8, 4, 32),
         (CODED | {"tracking": True}, CODED, CODED | {"tracking": True, "period": 2}),
-        more_lrs=3,
     ),
 }
 GAP = 1e-2
@@ -93,7 +89,7 @@ def _search(contest: Contest, names: list[str] | None, method: str) -> dict[str,
     rising = attempt(contest.lr, first) > attempt(2 * contest.lr, first)
     for knobs in others:
         attempt(contest.lr * (2 if rising else 1), knobs)
-    for _ in range(contest.more_lrs):
+    for _ in range(3):  # more lrs in the better direction, for as long as that helps
         best, lr, knobs, _ = min(trials, key=lambda trial: trial[0])
         if not attempt(lr * (2 if rising else 0.5), knobs) < best:
             break

@@ -1,7 +1,4 @@
-"""Ranks that stall, under Lightning and Trainer and in a bare loop.
-
-Sleeps stand in for compute, so only waiting shows.
-"""
+"""Ranks that stall, under Lightning and Trainer and in a bare loop. Sleeps stand in for compute."""
 
 import argparse
 import os

@@ -60,9 +60,8 @@ def network(course: Course) -> Iterator[list[str] | None]:
 def started(size: int, names: list[str] | None, function: Callable[..., None], *arguments: Any) -> Iterator[list[Any]]:
     """``function(rank, *arguments)`` on the ranks of a new process group, until the block ends."""
     with tempfile.TemporaryDirectory() as folder:
-        store = (
-            None if names else dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        )  # as torchrun's
+        # Hosts in their own namespaces cannot reach this process, so they meet through a file.
+        store = None if names else dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         meeting = store.port if store else f"{folder}/store"
         processes = [
             context.Process(target=_main, args=(rank, size, names, meeting, function, arguments))
@@ -104,9 +103,8 @@ def wait_for(condition: Callable[[], object], processes: list[Any], seconds: flo
 def race(course: Course, names: list[str] | None, method: str, lr: float, knobs: dict[str, Any], seed: int = 0) -> Run:
     width = sum(param.numel() for param in course.task.model().parameters())
     weights = torch.full((course.ranks, course.marks, width), torch.nan).share_memory_()
-    counts = torch.zeros(
-        course.ranks, 5, dtype=torch.float64
-    ).share_memory_()  # start, steps, seconds, bytes a step, end
+    # For each rank: its start time, steps, seconds, bytes a step, and whether it has ended.
+    counts = torch.zeros(course.ranks, 5, dtype=torch.float64).share_memory_()
     with started(course.ranks, names, _train, course, method, lr, knobs, seed, weights, counts) as processes:
         wait_for(lambda: counts[:, 0].all() or counts[:, 4].any(), processes, 120)
         end = float(counts[:, 0].max()) + course.seconds

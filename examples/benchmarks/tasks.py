@@ -113,10 +113,7 @@ class Logistic:
 
 @dataclass
 class SleepingMLP(Logistic):
-    """23 MB of weights.
-
-    150 ms of sleep a step stands in for an accelerator: a third in forward, the rest in backward.
-    """
+    """23 MB of weights. 150 ms of sleep a step stands in for an accelerator, a third of it in forward."""
 
     batch_size: int = 32
     convex = False

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from methods import torchft_manager
-from race import context
+from race import context, wait_for
 from tasks import data
 from torch.nn.functional import cross_entropy
 
@@ -108,6 +108,13 @@ def _lighthouse(name: int, folder: Path, port: int, *_: object) -> None:
     server.shutdown()
 
 
+def _store(name: int, folder: Path, port: int, *_: object) -> None:
+    """In a process of its own, as torchft's lighthouse is."""
+    store = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False)
+    (folder / "ready").write_text(str(store.port))
+    time.sleep(10 * SECONDS)
+
+
 def _run(function: Any, folder: Path, digits: Any) -> np.ndarray:
     """Rows of seconds, step, ranks and loss, in the order of time. All hosts start with torch already imported."""
     with socket.socket() as probe:
@@ -129,6 +136,8 @@ def _run(function: Any, folder: Path, digits: Any) -> np.ndarray:
     try:
         if function is _torchft:
             start(target=_lighthouse)
+        elif function is _elastic:
+            wait_for((folder / "ready").exists, [start(target=_store)], 60)
         hosts = restart(FIRST) if function is _restarting else [start() for _ in range(FIRST)]
         deadline = time.monotonic() + 60
         while sum(bool(path.stat().st_size) for path in folder.glob("log-*")) < FIRST:

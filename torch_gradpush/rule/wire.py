@@ -55,10 +55,7 @@ class Wire:
         return Transit(backend.push(route, message), subtract, [message], size)
 
     def reset(self, common: torch.Tensor | None) -> None:
-        """Forget the references, with no round in flight.
-
-        ``common`` is a row that every node holds, if there is one.
-        """
+        """Forget the references, with no round in flight. ``common`` is a row that every node holds, if any."""
         self.references.clear()
         if self.keeps_references and common is not None:
             self.references[_COMMON] = common.to(self.dtype, copy=True)
@@ -148,9 +145,8 @@ class CodedWire(Wire):
                     if single:
                         part[rows[batch[0]]].lerp_(values[0].to(part.dtype), fractions[0])
                         continue
-                    index = torch.tensor([rows[link] for link in batch], device="cpu").to(
-                        part.device, non_blocking=True
-                    )
+                    index = torch.tensor([rows[link] for link in batch], device="cpu")
+                    index = index.to(part.device, non_blocking=True)
                     scale = torch.tensor(fractions, dtype=part.dtype, device="cpu").to(part.device, non_blocking=True)
                     part.index_add_(0, index, (values - before.index_select(0, index)).mul_(scale[:, None]))
 
