@@ -1,5 +1,6 @@
 """How many connections a rank opens, and where it cannot open any."""
 
+import os
 import resource
 
 import pytest
@@ -19,6 +20,17 @@ def test_a_rank_connects_only_to_its_neighbours():
         return sorted((peer - rank) % 11 for peer in optimizer._node.backend.connections.peers), round(float(z), 4)
 
     assert run(11, work) == [([1, 2, 3, 4, 7, 8, 9, 10], 5)] * 11
+
+
+@pytest.mark.parametrize("setting", ["TORCH_GLOO_LAZY_INIT", "GLOO_ENABLE_RANK_AS_SEQUENCE_NUMBER"])
+def test_gloo_s_settings_for_large_jobs(setting):
+    def work(rank):
+        os.environ[setting] = "1"
+        z = torch.tensor([float(rank)])
+        GradientPush([z], 0, init_sync=False, topology="complete", timeout=10).step()
+        return round(float(z), 4), os.environ[setting]
+
+    assert run(4, work) == [(1.5, "1")] * 4
 
 
 def test_what_cannot_be_connected_is_refused_at_once():

@@ -24,7 +24,7 @@ class Network:
     """What all of a rank's pairs share: gloo's listening sockets and its socket threads."""
 
     def __init__(self) -> None:
-        with _polite_threads():
+        with _polite_threads(), _eager_connections():
             # A group of one picks the interfaces exactly as the user's own group did.
             alone: Any = dist.ProcessGroupGloo(dist.HashStore(), 0, 1, timedelta(seconds=60))
         self.devices = alone.options._devices
@@ -118,6 +118,17 @@ def check_descriptors(needed: int, why: str) -> None:
             f"{why} takes up to {needed} sockets a rank, and this process may open only {limit} files in all. Raise "
             f'that with `ulimit -n {2 * needed + spare}`, or use the exponential topology and on_peer_failure="raise"'
         )
+
+
+@contextlib.contextmanager
+def _eager_connections() -> Iterator[None]:
+    """Devices made in the block ignore ``TORCH_GLOO_LAZY_INIT``: connecting at the first message would block it."""
+    lazy = os.environ.pop("TORCH_GLOO_LAZY_INIT", None)
+    try:
+        yield
+    finally:
+        if lazy is not None:
+            os.environ["TORCH_GLOO_LAZY_INIT"] = lazy
 
 
 @contextlib.contextmanager
