@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+import sys
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -117,22 +120,76 @@ def mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, folder
     assert scaler.get_scale() == (8 if rank == 1 else 16) and trainer.optimizers[0].connect(module) == 8
 
 
-def sigterm_on_one_rank_stops_all_at_one_step(rank, folder):
-    from lightning.pytorch.callbacks import ModelCheckpoint
+class StatefulLoader:
+    """It goes on from its saved position. Like a DataLoader, it draws a seed whenever it is iterated."""
 
-    def preempt(module):
-        if (rank, module.global_step) == (2, 5):
-            os.kill(os.getpid(), signal.SIGTERM)
+    def __init__(self, rank):
+        self.batches, self.position = list(data(40, rank)), 0
+
+    def __len__(self):
+        return len(self.batches)
+
+    def __iter__(self):
+        self.position %= len(self)
+        torch.rand(1)
+        return self
+
+    def __next__(self):
+        if self.position == len(self):
+            raise StopIteration
+        self.position += 1
+        return self.batches[self.position - 1]
+
+    def state_dict(self):
+        return {"position": self.position}
+
+    def load_state_dict(self, state):
+        self.position = state["position"]
+
+
+def signalled(rank, number, step):
+    def on_batch(module):
+        if (rank, module.global_step) == (2, step):
+            os.kill(os.getpid(), number)
         return 1
 
-    trainer = make_trainer(folder, 3, callbacks=[ModelCheckpoint(folder / "stopped", save_on_exception=True)])
-    with pytest.raises(SystemExit):
-        trainer.fit(make_module(on_batch=preempt), data(120, 0))
-    assert trainer.global_step == 8
-    (path,) = (folder / "stopped").iterdir()
-    resumed = make_trainer(folder, 2)
-    resumed.fit(make_module(), data(120, 0), ckpt_path=path)
-    assert resumed.optimizers[0].connect(None) == resumed.global_step > 8
+    return make_module(on_batch=on_batch)
+
+
+def a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, folder):
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    make_trainer(folder, 2).fit(whole := make_module(), StatefulLoader(rank))
+    for step in (5, 7):  # they stop inside the first epoch, and at its end
+        saving = ModelCheckpoint(folder / f"stopped-{step}", save_on_exception=True, save_on_train_epoch_end=False)
+        trainer = make_trainer(folder, 2, callbacks=[saving])
+        with pytest.raises(SystemExit):
+            trainer.fit(signalled(rank, signal.SIGTERM, step), StatefulLoader(rank))
+        assert trainer.global_step == step + 3
+        (path,) = (folder / f"stopped-{step}").iterdir()
+        make_trainer(folder, 2).fit(resumed := make_module(), StatefulLoader(rank), ckpt_path=path)
+        assert_same(resumed.state_dict(), whole.state_dict(), 0)
+    slurm_requeues(rank, folder / "slurm", whole)
+
+
+def slurm_requeues(rank, folder, whole):
+    from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+    if rank == 0:
+        folder.mkdir()
+        (folder / "scontrol").write_text(f'#!/bin/sh\necho "$@" >> {folder}/calls\n')
+        (folder / "scontrol").chmod(0o755)
+    slurm = {"JOB_ID": 7, "JOB_NAME": "job", "NTASKS": 3, "NTASKS_PER_NODE": 3, "NNODES": 1, "NODEID": 0}
+    settings = {f"SLURM_{name}": str(value) for name, value in (slurm | {"PROCID": rank, "LOCALID": rank}).items()}
+    with patch.dict(os.environ, settings | {"PATH": str(folder)}):
+        with pytest.raises(SystemExit):
+            trainer = make_trainer(folder, 2, plugins=SLURMEnvironment())
+            trainer.fit(signalled(rank, signal.SIGUSR1, 3), StatefulLoader(rank))
+        dist.barrier()
+        trainer = make_trainer(folder, 2, plugins=SLURMEnvironment())
+        trainer.fit(resumed := make_module(), StatefulLoader(rank), ckpt_path="hpc")
+    assert (folder / "calls").read_text() == "requeue 7\n"
+    assert_same(resumed.state_dict(), whole.state_dict(), 0)
 
 
 def opens_in_plain_lightning(folder):
@@ -156,7 +213,7 @@ def test_the_strategy(tmp_path):
         os.chdir(tmp_path)
         exec(snippets_of("frameworks.md", "GradientPushStrategy")[0], {"module": make_module(), "loader": data(24, 0)})
         mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, tmp_path)
-        sigterm_on_one_rank_stops_all_at_one_step(rank, tmp_path)
+        a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, tmp_path)
         with pytest.raises(ValueError, match="need all of its ranks"):
             os.environ["LOCAL_WORLD_SIZE"] = "1"
             make_trainer(tmp_path, 1, {"on_peer_failure": "continue"})
@@ -167,3 +224,16 @@ def test_the_strategy(tmp_path):
     run(3, work, timeout=200)
     gaps = read_scalars(tmp_path / "log" / "version_0")["consensus/gap"]
     assert {1, 4, 8, 12, 16} <= gaps.keys() and gaps[8] > 0
+
+
+@pytest.mark.slow
+def test_lightning_s_own_launcher(tmp_path):
+    """It starts this file again for each further rank."""
+    subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=200)
+    states = [torch.load(tmp_path / f"rank-{rank}") for rank in range(3)]
+    assert_same(states[1:], states[:2], 0)
+
+
+if __name__ == "__main__":
+    (launched := make_trainer(sys.argv[1], 1)).fit(trained := make_module(), data(96, 0))
+    torch.save(trained.state_dict(), f"{sys.argv[1]}/rank-{launched.global_rank}")

@@ -34,7 +34,7 @@ class GradientPushStrategy(DDPStrategy):
         self._options = options
         self._training: Training | None = None
         self._wrapped_here: list[bool] = []
-        self._shown, self._patches = ExitStack(), ExitStack()
+        self._shown, self._patches, self._at_start = ExitStack(), ExitStack(), ExitStack()
 
     def configure_ddp(self) -> None:
         """The model is not wrapped, as no gradient leaves its rank."""
@@ -112,6 +112,7 @@ class GradientPushStrategy(DDPStrategy):
     def teardown(self) -> None:
         self._shown.close()
         self._patches.close()
+        self._at_start.pop_all()
         if self._training:
             self._training.stop_watching(cleanly=False)
         super().teardown()
@@ -133,9 +134,10 @@ class GradientPushStrategy(DDPStrategy):
         return portable_state(ours, self._wrapped_here[self._training.optimizers.index(ours)])
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        if self._training and "optimizer_states" in checkpoint:
+        if self._training and self.lightning_module and "optimizer_states" in checkpoint:
             random = [torch.get_rng_state(), torch.cuda.get_rng_state() if self.root_device.type == "cuda" else None]
             own = self._training.own_state(precision=self.precision_plugin.state_dict(), random=random)
+            own["within_epoch"] = not self.lightning_module.trainer.is_last_batch
             checkpoint[KEY] = [None] * self.world_size if self.is_global_zero else None
             dist.gather_object(move_data_to_device(own, torch.device("cpu")), checkpoint[KEY])
         super().save_checkpoint(checkpoint, filepath, storage_options)
@@ -149,9 +151,17 @@ class GradientPushStrategy(DDPStrategy):
             return
         if own["precision"]:
             self.precision_plugin.load_state_dict(own["precision"])
-        torch.set_rng_state(own["random"][0])
-        if own["random"][1] is not None and self.root_device.type == "cuda":
-            torch.cuda.set_rng_state(own["random"][1])
+        self._set_random(own["random"])
+        if own["within_epoch"]:  # starting the loader again draws a seed, which the saved run had already drawn
+            self._at_start.callback(self._set_random, own["random"])
+
+    def _set_random(self, states: list[Any]) -> None:
+        torch.set_rng_state(states[0])
+        if states[1] is not None and self.root_device.type == "cuda":
+            torch.cuda.set_rng_state(states[1])
+
+    def on_train_start(self) -> None:
+        self._at_start.close()
 
 
 class _First(Callback):
