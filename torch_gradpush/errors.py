@@ -60,7 +60,7 @@ def exit_error() -> BaseException | None:
 
 
 def first_difference(odd: dict[str, str], odd_name: str, usual: dict[str, str], usual_name: str) -> str:
-    """For two ranks' unequal facts."""
+    """The first fact on which two ranks disagree, worded for an error message."""
     for key in usual | odd:
         if usual.get(key) != odd.get(key):
             return f"{key} is {odd.get(key, 'absent')} on {odd_name} but {usual.get(key, 'absent')} on {usual_name}"

@@ -146,8 +146,8 @@ class ConsensusMonitor:
 def _retract(path: Path, step: int) -> None:
     """Take out of an earlier monitor's file its points from ``step`` on, so that a resumed run draws one curve.
 
-    TensorBoard's own ``purge_step`` would hide the user's scalars too. The whole file stays, under a name that it
-    skips.
+    TensorBoard's own ``purge_step`` would hide the user's scalars too. The old file is kept, under a name that
+    TensorBoard skips.
     """
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
     from tensorboard.summary.writer.record_writer import RecordWriter

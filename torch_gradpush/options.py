@@ -148,6 +148,6 @@ class Options:
         if self.keeps_references and not isinstance(underlying(self.topology), Exponential | Ring):
             raise ValueError(
                 f"wire_bits={self.wire_bits} keeps a copy of the model for each link of a node, and on "
-                f"{self.topology!r} "
-                'their number grows with an Elastic job. Use wire_bits=8, or the "exponential" topology'
+                f"{self.topology!r} their number grows with an Elastic job. Use wire_bits=8, or the exponential "
+                "topology"
             )

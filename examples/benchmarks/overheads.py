@@ -38,17 +38,15 @@ def coding() -> Iterator[str]:
 
 
 def small_tensors() -> Iterator[str]:
-    def step_time(kind: type, count: int, size: int) -> float:
+    def step_of(kind: type, count: int, size: int) -> Callable[[], object]:
         params = [torch.zeros(size) for _ in range(count)]
         for param in params:
             param.grad = torch.ones(size)
-        return 1e3 * best(kind(params, lr=0.1, weight_decay=0.01).step, 50)
+        return kind(params, lr=0.1, weight_decay=0.01).step
 
-    sgd, ours, whole = (
-        step_time(torch.optim.SGD, 1000, 256),
-        step_time(GradientPush, 1000, 256),
-        step_time(GradientPush, 1, 256_000),
-    )
+    steps = step_of(torch.optim.SGD, 1000, 256), step_of(GradientPush, 1000, 256), step_of(GradientPush, 1, 256_000)
+    rounds = [[1e3 * best(step, 10) for step in steps] for _ in range(40)]  # in turns, as the machine's speed drifts
+    sgd, ours, whole = map(min, zip(*rounds))
     yield f"A step on 1,000 tensors of 256 numbers: {ours:.2f} ms, {ours / sgd:.2f} times SGD's {sgd:.2f} ms"
     yield f"A step on the same numbers in one tensor: {whole:.2f} ms, so the many cost {ours / whole:.1f} times as much"
 

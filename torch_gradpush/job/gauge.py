@@ -77,9 +77,8 @@ class Measurement:
     def _add(self, index: int, bundle: Bundle, pending: Round) -> None:
         shares: list[Share] = pending.wait()
         for share in shares:
-            self._x[index] = self._x[index] + share.weight[:, 0] @ self._features(
-                index, share.values[:, : bundle.width]
-            )
+            features = self._features(index, share.values[:, : bundle.width])
+            self._x[index] = self._x[index] + share.weight[:, 0] @ features
             self._y += float(share.weight.sum())
 
     def _features(self, index: int, values: torch.Tensor) -> torch.Tensor:

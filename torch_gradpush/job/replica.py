@@ -35,13 +35,16 @@ class Replica:
         self.torn = False
         """An exception ended the last step halfway."""
         self.synchronized_at: int | None = None
+        """The step after which ``synchronize()`` was last called."""
         self.writes = Writes([], 0, {})
         self._groups: list[Group] = []
         self._checked_groups = 0
         self._layout: object = None
         self.opened_backend: Backend | None = None
         self.began_alone = False
+        """The backend was opened before there was a process group."""
         self.saved_as: list[int] | None = None
+        """The ``place`` that a loaded state came with."""
         self.retired: list[Bundle] | None = None  # replaced bundles, which may have pushes to cancel
         self.copied: set[Bundle] = set()  # those that have had their init_sync
 

@@ -78,9 +78,9 @@ class Links:
     def connect(
         self, store: dist.Store, names: Iterable[int], patience: float, enough: Callable[[], object] = bool
     ) -> list[int]:
-        """Connect to those of ``names`` that are new, all at once.
+        """Connect to those of ``names`` that are new, all at once, and return those that are still missing.
 
-        Returns those missing at the end, or at ``enough()``.
+        It stops trying after ``patience`` seconds, or as soon as ``enough()`` is true.
         """
         deadline = time.monotonic() + patience
         wanted = [name for name in names if name != self.name and name not in self.peers]
