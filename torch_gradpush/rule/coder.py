@@ -41,10 +41,9 @@ def encode(values: torch.Tensor, bits: int, signs: torch.Tensor) -> torch.Tensor
     spacing = torch.linalg.vector_norm(rotated, dim=1, keepdim=True).mul_(_SPACING[bits] / BLOCK**0.5).clamp_(min=1e-30)
     # Code c stands for the level 2 c - top, an odd integer.
     codes = (rotated * spacing.reciprocal_()).add_(top / 2).round_().clamp_(0, top)
-    planes = codes.view(len(codes), 8 // bits, -1).unbind(1)
-    packed = planes[0]
-    for index, plane in enumerate(planes[1:], 1):
-        packed = torch.add(packed, plane, alpha=2 ** (bits * index))
+    packed, *others = codes.view(len(codes), -1, 8 // bits).unbind(2)
+    for index, code in enumerate(others, 1):
+        packed = torch.add(packed, code, alpha=2 ** (bits * index))
     packed = packed.to(torch.int16).to(torch.uint8)  # the direct cast from float is several times slower
     levels = codes.mul_(2).sub_(top)
     scale = rotated.mul_(levels).sum(1, keepdim=True).div_(levels.square_().sum(1, keepdim=True).mul_(BLOCK))
@@ -53,21 +52,31 @@ def encode(values: torch.Tensor, bits: int, signs: torch.Tensor) -> torch.Tensor
 
 def decode(data: torch.Tensor, bits: int, signs: torch.Tensor, width: int) -> torch.Tensor:
     """The float32 numbers that rows from ``encode`` stand for."""
-    blocks, top = data.reshape(-1, BLOCK * bits // 8 + 2), 2**bits - 1
+    blocks = data.reshape(-1, BLOCK * bits // 8 + 2)
     scale = blocks[:, -2:].clone(memory_format=torch.contiguous_format).view(torch.bfloat16).float()
-    packed = blocks[:, :-2].to(torch.int32)
-    codes = torch.cat([(packed >> shift).bitwise_and_(top) for shift in range(0, 8, bits)], dim=1)
-    return _transform(codes.float().mul_(2).sub_(top)).mul_(signs).mul_(scale).view(len(data), -1)[:, :width]
+    table = _levels_of_bytes(bits).to(data.device, non_blocking=True)
+    levels = table.index_select(0, blocks[:, :-2].int().view(-1)).view(torch.float32).view(-1, BLOCK)
+    return _transform(levels).mul_(signs).mul_(scale).view(len(data), -1)[:, :width]
 
 
 def _transform(blocks: torch.Tensor) -> torch.Tensor:
-    """Each block times the Hadamard matrix of size 128, which is its own inverse but for a factor of 128.
+    """In place, each block times the Hadamard matrix of size 128, which is its own inverse but for a factor of 128.
 
-    It is applied as the Kronecker product of two small ones, which is over twice as fast.
+    It is applied as the Kronecker product of two small ones, which is faster. Autocast skips products with ``out``.
     """
     left, right = (_hadamard(size).to(blocks.device, non_blocking=True) for size in (8, 16))
-    with torch.autocast(blocks.device.type, enabled=False):
-        return (left @ (blocks.view(-1, 16) @ right).view(-1, 8, 16)).view(-1, BLOCK)
+    rows = blocks.view(-1, 16)
+    half_done = torch.mm(rows, right, out=torch.empty_like(rows)).view(-1, 8, 16)
+    torch.bmm(left.expand(len(half_done), 8, 8), half_done, out=blocks.view(-1, 8, 16))
+    return blocks
+
+
+@functools.cache
+def _levels_of_bytes(bits: int) -> torch.Tensor:
+    """For each byte, its codes' float32 levels. They pose as one wide number, which is quicker to look up."""
+    top = 2**bits - 1
+    codes = np.arange(256)[:, None] >> np.arange(0, 8, bits) & top
+    return torch.from_numpy((2 * codes - top).astype(np.float32).view({2: "c16", 4: "c8", 8: "f4"}[bits]).ravel())
 
 
 @functools.cache
