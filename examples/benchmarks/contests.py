@@ -40,7 +40,7 @@ CONTESTS = {
     "slow-links": Contest(
         Course("4 hosts at 10 Mbit/s, 117,000 parameters", LanguageModel(), 30, "10mbit"),
         2.5e-3,
-        (32, 16, 64),
+        (128, 32, 64),
         _FOR_SLOW_LINKS,
     ),
     "large": Contest(
@@ -59,13 +59,13 @@ CONTESTS = {
         Course("Logistic regression at 10 Mbit/s, like data", Logistic("iid"), 3, "10mbit", marks=20),
         0.5,
         (128, 32, 512),
-        ({"delay": 1, "period": 128}, CODED | {"period": 16}, {"delay": 1, "period": 512}),
+        ({"period": 128, "wire_bits": 2}, {"period": 512}, {"delay": 1, "period": 512}),
     ),
     "logistic-unlike": Contest(
         Course("Logistic regression at 10 Mbit/s, unlike data", Logistic("label"), 6, "10mbit", marks=20),
         0.25,
         (8, 4, 32),
-        (CODED | {"tracking": True}, CODED, CODED | {"tracking": True, "period": 2}),
+        ({"wire_bits": 2}, {"wire_bits": 2, "tracking": True}, {"wire_bits": 2, "topology": "complete"}),
     ),
 }
 GAP = 1e-2
@@ -89,7 +89,7 @@ def _search(contest: Contest, names: list[str] | None, method: str) -> dict[str,
     rising = attempt(contest.lr, first) > attempt(2 * contest.lr, first)
     for knobs in others:
         attempt(contest.lr * (2 if rising else 1), knobs)
-    for _ in range(3):  # more lrs in the better direction, for as long as that helps
+    for _ in range(4):  # more lrs in the better direction, for as long as that helps
         best, lr, knobs, _ = min(trials, key=lambda trial: trial[0])
         if not attempt(lr * (2 if rising else 0.5), knobs) < best:
             break
@@ -112,11 +112,11 @@ def table(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
     rows = [f"| method | best setting | steps | kB sent a step | {outcome} after {course.seconds:g} s |"]
     rows.append("|---|---|" + "--:|" * (3 + course.task.convex))
     for method, result in results.items():
-        setting = ", ".join(f"{name}={value:g}" for name, value in ({"lr": result["lr"]} | result["knobs"]).items())
+        setting = ", ".join(f"{name}={value}" for name, value in ({"lr": result["lr"]} | result["knobs"]).items())
         reached = next((f"{t:.1f}" for t, gap in zip(moments(course), result["curve"]) if gap < GAP), "never")
         score = f"{reached} | {result['score']:.1e}" if course.task.convex else f"{result['score']:.3f}"
         rows.append(f"| {method} | {setting} | {result['steps']:,.0f} | {result['sent_kb']:,.1f} | {score} |")
-    return "\n".join(rows).replace("tracking=1", "tracking")
+    return "\n".join(rows)
 
 
 def confirm(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
