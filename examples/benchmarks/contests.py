@@ -1,5 +1,6 @@
 """The races: every contender gets the same small search, and its best run is shown."""
 
+import itertools
 import math
 import sys
 from dataclasses import dataclass, replace
@@ -120,21 +121,19 @@ def table(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
 
 
 def confirm(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
-    """Two more seeds for us and the best rival, and DDP with ten times as long."""
+    """Us and the best rival on three more seeds, in turns as the machine's speed drifts. And DDP, ten times as long."""
     course = contest.course
     rival = min((method for method in results if method != OURS), key=lambda method: results[method]["score"])
-    lines = []
+    scores: dict[str, list[str]] = {OURS: [], rival: []}
     with network(course) as names:
-        for method in (OURS, rival):
-            runs = (
-                race(course, names, method, results[method]["lr"], results[method]["knobs"], seed) for seed in (1, 2)
-            )
-            lines.append(f"- {method}, two more seeds: " + ", ".join(f"{final_score(course, run):.3f}" for run in runs))
+        for seed, method in itertools.product((1, 2, 3), scores):
+            run = race(course, names, method, results[method]["lr"], results[method]["knobs"], seed)
+            scores[method].append(f"{final_score(course, run):.3f} ({run.steps:.0f} steps)")
         long = replace(course, seconds=10 * course.seconds)
         run = race(long, names, "DDP", results[ALONE]["lr"], {})  # it then takes about as many steps as a rank alone
-    return "\n".join(
-        [*lines, f"- DDP after {long.seconds:g} s and {run.steps:.0f} steps: {final_score(long, run):.3f}"]
-    )
+    lines = [f"- {method}, three more seeds: {', '.join(each)}" for method, each in scores.items()]
+    lines.append(f"- DDP after {long.seconds:g} s and {run.steps:.0f} steps: {final_score(long, run):.3f}")
+    return "\n".join(lines)
 
 
 def plot(contest: Contest, results: dict[str, dict[str, Any]], path: Path) -> None:
