@@ -148,12 +148,11 @@ def _descend_tensor(
 
 def _gradient(bundle: Bundle, decay: float, out: torch.Tensor) -> torch.Tensor:
     """``g + decay z`` as a flat buffer, with zero for a parameter without a gradient."""
-    gradients = [param.grad for param in bundle.params]
-    dense = [gradient for gradient in gradients if gradient is not None and not gradient.is_sparse]
-    if len(dense) == len(gradients):
+    dense = [gradient for param in bundle.params if (gradient := param.grad) is not None and not gradient.is_sparse]
+    if len(dense) == len(bundle.params):
         bundle.gather(dense, out)
         return out.add_(bundle.z, alpha=decay) if decay else out
-    for part, z, gradient in zip(bundle.split(out.zero_()), bundle.views, gradients):
-        if gradient is not None:
-            part.add_(gradient.to(part.dtype)).add_(z, alpha=decay)
+    for part, z, param in zip(bundle.split(out.zero_()), bundle.views, bundle.params):
+        if param.grad is not None:
+            part.add_(param.grad.to(part.dtype)).add_(z, alpha=decay)
     return out
