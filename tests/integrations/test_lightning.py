@@ -167,7 +167,9 @@ def a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, fol
             trainer.fit(signalled(rank, signal.SIGTERM, step), StatefulLoader(rank))
         assert trainer.global_step == step + 3
         (path,) = (folder / f"stopped-{step}").iterdir()
-        make_trainer(folder, 2).fit(resumed := make_module(), StatefulLoader(rank), ckpt_path=path)
+        trainer = make_trainer(folder, 2)
+        trainer.fit(resumed := make_module(), StatefulLoader(rank), ckpt_path=path)
+        assert trainer.optimizers[0].connect(None) == trainer.global_step > step + 3
         assert_same(resumed.state_dict(), whole.state_dict(), 0)
     slurm_requeues(rank, folder / "slurm", whole)
 

@@ -34,7 +34,8 @@ class GradientPushStrategy(DDPStrategy):
         self._options = options
         self._training: Training | None = None
         self._wrapped_here: list[bool] = []
-        self._shown, self._patches, self._at_start = ExitStack(), ExitStack(), ExitStack()
+        self._shown, self._patches = ExitStack(), ExitStack()
+        self._random_at_start: list[Any] | None = None
 
     def configure_ddp(self) -> None:
         """The model is not wrapped, as no gradient leaves its rank."""
@@ -112,7 +113,7 @@ class GradientPushStrategy(DDPStrategy):
     def teardown(self) -> None:
         self._shown.close()
         self._patches.close()
-        self._at_start.pop_all()
+        self._random_at_start = None
         if self._training:
             self._training.stop_watching(cleanly=False)
         super().teardown()
@@ -153,7 +154,7 @@ class GradientPushStrategy(DDPStrategy):
             self.precision_plugin.load_state_dict(own["precision"])
         self._set_random(own["random"])
         if own["within_epoch"]:  # starting the loader again draws a seed, which the saved run had already drawn
-            self._at_start.callback(self._set_random, own["random"])
+            self._random_at_start = own["random"]
 
     def _set_random(self, states: list[Any]) -> None:
         torch.set_rng_state(states[0])
@@ -161,7 +162,8 @@ class GradientPushStrategy(DDPStrategy):
             torch.cuda.set_rng_state(states[1])
 
     def on_train_start(self) -> None:
-        self._at_start.close()
+        if self._random_at_start:
+            self._set_random(self._random_at_start)
 
 
 class _First(Callback):

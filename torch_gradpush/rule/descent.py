@@ -115,21 +115,21 @@ class WrappedDescent(Descent):
     def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
         weight, master = bundle.push_sum.weight, bundle.kept.get("master")
         if self._guard.covers(bundle):
-            self._guard.update(bundle, _scaled_update(bundle))
+            self._guard.update(bundle, _scaled_update(bundle, in_place=False))
         elif (weight == 1).all():
             bundle.gather(bundle.params)
         elif len(weight) == 1 and master is None:  # the same as _scaled_update, in one pass
             torch._foreach_lerp_(bundle.views, bundle.params, 1 / weight.item())
         else:
-            bundle.z.copy_(_scaled_update(bundle))
+            _scaled_update(bundle, in_place=True)
         if master is not None:  # what the 16-bit parameter could not hold
             bundle.z.add_(master - master.to(bundle.dtype.to_real()))
 
 
-def _scaled_update(bundle: Bundle) -> torch.Tensor:
-    """``old + (new - old) / y``, with the old parameters in ``z``."""
+def _scaled_update(bundle: Bundle, in_place: bool) -> torch.Tensor:
+    """``old + (new - old) / y``, with the old parameters in ``z``. With ``in_place``, it replaces them."""
     bundle.gather(bundle.params, out=(new := torch.empty_like(bundle.z)))
-    return torch.lerp(bundle.z, new, factor(1 / bundle.push_sum.weight, new), out=new)
+    return torch.lerp(bundle.z, new, factor(1 / bundle.push_sum.weight, new), out=bundle.z if in_place else new)
 
 
 def _descend_tensor(
