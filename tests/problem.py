@@ -1,5 +1,6 @@
 """A small training problem, and the update rule written with dense matrices, independently of the package."""
 
+import math
 import re
 import warnings
 from contextlib import contextmanager
@@ -106,27 +107,32 @@ def matrix(topology, index, n):
 
 
 def reference(n, steps, topology, lr, weight_decay=0.0, lr_decay=None, delay=0, period=1, tracking=False, update=None):
-    """``(z, y, z_hat)``. ``update(z, g)`` stands for a wrapped optimizer. ``delay`` is 0 or 1."""
+    """``(z, y, z_hat)``. ``update(z, g)`` stands for a wrapped optimizer."""
     x = flat(make_model()).repeat(n, 1)
     width = x.shape[1]
     mass = torch.cat([x, torch.zeros_like(x), torch.ones(n, 1, dtype=x.dtype)], dim=1)
     x, s, y = mass.split([width, width, 1], dim=1)
-    travelling, previous, history = 0, 0, []
+    in_flight, previous, history = {}, 0, []
     decay = lr * weight_decay / 4 if lr_decay is None else lr_decay
+
+    def land(k):
+        sent, arrived = in_flight.pop(k, (0, 0))
+        mass.add_(arrived - sent)
+
     for k in range(1, steps + 1):
         z = x / y
         g = gradients(z, k - 1) + weight_decay * z
-        mass += travelling
-        travelling = 0
+        land(k)
         s += g - previous
         previous = g
         x += update(z, g) if update else -lr / (1 + decay * (k - 1)) * (s if tracking else g)
         if k % period == 0:
-            a = matrix(topology, k // period - 1, n)
-            kept = a.diag()[:, None] * mass
-            if delay:
-                travelling = a @ mass - kept
-            mass.copy_(kept if delay else a @ mass)
+            links = (matrix(topology, k // period - 1, n) > 0).double().fill_diagonal_(0)
+            degree = links.sum(0)[:, None]
+            free = mass - sum(sent for sent, _ in in_flight.values())
+            share = free / (1 + max(1, math.ceil(delay / period)) * degree)
+            in_flight[k + delay] = degree * share, links @ share
+        land(k)
         history.append(x / y)
     # The paper's sum (s-1) z(s) / (t (t-1) / 2), with z(s) the value after step s - 1.
     z_hat = sum(k * z for k, z in enumerate(history, 1)) / (steps * (steps + 1) / 2)
@@ -138,15 +144,18 @@ def assert_same(actual, expected, tolerance=1e-10):
 
 
 def masses(optimizer, param, key=0):
-    """Sums over this process's nodes of ``x``, ``y`` and ``s``, from the stored state, shares in flight included."""
+    """Sums over this process's nodes of ``x``, ``y`` and ``s``, from the parameter and its stored state."""
     record = optimizer.state_dict()["state"][key]["gradient_push"]
-    own = record | {"values": record.get("master", param.detach()), "weight": record["push_sum_weight"]}
-    shares = [own, *(share for pending in record["in_flight"] for share in pending["shares"])]
+    weight = record["push_sum_weight"]
 
-    def total(name):
-        return sum(share["weight"] @ share[name].double().reshape(len(share["weight"]), -1) for share in shares)
+    def total(values):
+        return weight @ values.double().reshape(len(weight), -1)
 
-    return total("values"), sum(share["weight"].sum() for share in shares), total("tracker") if "tracker" in own else 0
+    return (
+        total(record.get("master", param.detach())),
+        weight.sum(),
+        total(record["tracker"]) if "tracker" in record else 0,
+    )
 
 
 @contextmanager

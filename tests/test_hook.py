@@ -29,7 +29,7 @@ OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(3)}
 
 
 def pushed(optimizer):
-    return [item.push_sum.sent is not None for item in optimizer._node.rule.bundles]
+    return [item.has_pushed for item in optimizer._node.rule.bundles]
 
 
 def test_the_push_starts_during_backward_and_writes_no_parameter():

@@ -42,9 +42,7 @@ def push_sum_average(
     push_sum = bundle.push_sum
     for index in range(rounds):
         push_sum.send(links, links.route(options.topology, index), index, due=index)
-        push_sum.wait(index)
-        push_sum.release()
-        push_sum.mix(index)
+        push_sum.land(index)
     bundle.write()
     return estimate
 

@@ -62,8 +62,6 @@ class GradientPushState:
                 node.build()
             usable = self._may_push_early()
             self._waiting = node.rule.pushing() if usable else []
-            if usable and self._trusted:
-                node.writes.notice(node.rule.steps)
         params = bucket.parameters()
         self._repeated |= any(id(param) in self._ready for param in params)
         self._ready.update(id(param) for param in params if param.grad is not None)
@@ -71,9 +69,7 @@ class GradientPushState:
             bundle = self._waiting[0]
             if not all(id(param) in self._ready for param in bundle.params if param.requires_grad):
                 break
-            if self._trusted and (
-                node.backend.regrouping or not node.rule.push_early(node.backend, bundle, node.groups[bundle.group])
-            ):
+            if self._trusted and not self._push(bundle):
                 self._waiting.clear()
                 break
             self._inputs[self._waiting.pop(0)] = self._fingerprint(bundle)
@@ -82,10 +78,20 @@ class GradientPushState:
             engine = torch.autograd.Variable._execution_engine
             engine.queue_callback(lambda: engine.queue_callback(self._after_backward))
 
+    def _push(self, bundle: Bundle) -> bool:
+        node = self._node
+        if node.backend.regrouping:
+            return False
+        try:
+            node.rule.push_early(node.backend, node.groups, bundle)
+        except FloatingPointError:  # step() reports it, unless the gradients are mended by then
+            return False
+        return True
+
     def _may_push_early(self) -> bool:
         node = self._node
         # On a device, the checks would stall backward.
-        if node.showing_average or any(b.device.type != "cpu" or b.push_sum.sent for b in node.rule.bundles):
+        if node.showing_average or any(b.device.type != "cpu" or b.has_pushed for b in node.rule.bundles):
             return False
         if not self._trusted:
             return True  # this round is only watched
@@ -106,9 +112,7 @@ class GradientPushState:
     def _before_step(self, altered: bool) -> None:
         """Push early from now on if, and only if, the updates are still those that backward saw."""
         current = set(self._node.rule.bundles) if self._inputs else set()
-        watched = [
-            bundle for bundle in self._inputs if bundle in current and (bundle.push_sum.sent or not self._trusted)
-        ]
+        watched = [bundle for bundle in self._inputs if bundle in current and (bundle.has_pushed or not self._trusted)]
         if watched:
             changed = (altered or self._repeated) or any(
                 self._versions.get(bundle) != _versions(bundle) or self._inputs[bundle] != self._fingerprint(bundle)

@@ -1,15 +1,13 @@
 """Consensus and traffic in TensorBoard."""
 
-import multiprocessing.util
 import os
 import warnings
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .errors import PeerError, check_count, exit_error
-from .job.gauge import SKETCH, Measurement, Reading
+from .errors import check_count
+from .job.gauge import SKETCH, Reading, measure
 from .optimizer import GradientPush, node_of
 
 _SUFFIX = ".gradpush"
@@ -50,8 +48,6 @@ class ConsensusMonitor:
             raise TypeError(f"pass a directory, a SummaryWriter or None, not {type(writer_or_log_dir).__name__}")
         self._warned = False
         self._error: Exception | None = None
-        self._waiting: list[Measurement] = []
-        self._at_exit: multiprocessing.util.Finalize | None = None
         self._node.after_step.append(self._after_step)
 
     def close(self) -> None:
@@ -70,13 +66,9 @@ class ConsensusMonitor:
         self._node.after_step.remove(self._after_step)
         try:
             if finish and self._node.rule.steps and not self._node.backend.failed:
-                for measurement in self._waiting:
-                    measurement.hurry()
                 self._node.backend.drain("ConsensusMonitor")
                 self._raise_writer_s_error()
         finally:
-            self._waiting.clear()
-            self._watch_for_exit()
             if self._directory and self._writer:
                 self._writer.close()
 
@@ -87,22 +79,8 @@ class ConsensusMonitor:
             large = self._most is not None and width > self._most and len(node.backend.names) > 1
             sketch = min(self._most, SKETCH) if self._most and large else None
             report = partial(self._log, step, node.rule.stepsize(node.groups[0], step), "_estimate" if large else "")
-            self._waiting.append(Measurement(node, sketch, bool(self._directory or self._writer), report))
-        self._waiting = [measurement for measurement in self._waiting if measurement.waiting]
-        self._watch_for_exit()
+            measure(node, sketch, bool(self._directory or self._writer), report)
         self._raise_writer_s_error()
-
-    def _watch_for_exit(self) -> None:
-        """A monitor that is never closed must still finish its last measurement, before the connections go."""
-        if self._waiting and not self._at_exit:
-            self._at_exit = multiprocessing.util.Finalize(None, self._stop_at_exit, exitpriority=1)
-        elif self._at_exit and not self._waiting:
-            self._at_exit.cancel()
-            self._at_exit = None
-
-    def _stop_at_exit(self) -> None:
-        with suppress(PeerError):
-            self._stop(finish=exit_error() is None)
 
     def _raise_writer_s_error(self) -> None:
         error, self._error = self._error, None

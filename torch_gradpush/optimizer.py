@@ -227,7 +227,6 @@ class GradientPush(torch.optim.Optimizer):
         """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
         node = self._node
         node.meet("consensus_gap()")
-        node.writes.settle(node.backend, node.rule.steps, "consensus_gap()")
         return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()")
 
     def synchronize(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None) -> None:
@@ -276,7 +275,7 @@ class GradientPush(torch.optim.Optimizer):
         raise RuntimeError(surroundings.DDP_JOIN)
 
     def state_dict(self) -> dict[str, Any]:
-        """This rank's state, with the shares on their way to it. Not a collective. Each rank's state differs."""
+        """This rank's state, with its rounds in flight. Not a collective. Each rank's state differs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         if self._node.stepping:

@@ -7,13 +7,13 @@ import time
 import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torch_gradpush import GradientPush
-from torch_gradpush.backends.buffers import SLICE
 from torch_gradpush.paper import benchmark
 from torch_gradpush.rule import coder
 from torch_gradpush.topology.graphs import resolve
@@ -29,11 +29,11 @@ def memory(field: str) -> int:
 
 
 def coding() -> Iterator[str]:
-    pieces, signs = torch.randn(1, 10**6).split(SLICE, dim=1), coder.random_signs("", coder.BLOCK)
+    values, signs = torch.randn(1, 10**6), coder.random_signs("", coder.BLOCK)
     for bits in (2, 4, 8):
-        coded = [(coder.encode(piece, bits, signs), piece.shape[1]) for piece in pieces]
-        encode = best(lambda bits=bits: [coder.encode(piece, bits, signs) for piece in pieces], 20)
-        decode = best(lambda bits=bits, coded=coded: [coder.decode(data, bits, signs, n) for data, n in coded], 20)
+        codec = coder.Coder(bits, 10**6, values.device)
+        encode = best(partial(codec.encode, values, signs), 20)
+        decode = best(partial(codec.decode, codec.encode(values, signs), signs, values.dtype), 20)
         yield f"A million numbers at {bits} bits: {1e3 * encode:.1f} ms to encode and {1e3 * decode:.1f} ms to decode"
 
 

@@ -4,7 +4,6 @@ import copy
 
 import pytest
 import torch
-import torch.distributed as dist
 from problem import assert_same, flat, irregular, make_model, train
 from ranks import run
 from torch.nn.utils import vector_to_parameters
@@ -35,45 +34,74 @@ def replace_data(model, best):
     vector_to_parameters(flat(best), model.parameters())
 
 
-def test_what_every_rank_loads_is_what_it_then_holds(tmp_path):
-    best = make_model(seed=9).bfloat16().double()  # so that the narrow wire carries it exactly
+def test_what_every_rank_loads_is_the_consensus_from_then_on(tmp_path):
+    best = make_model(seed=9)
 
     def work(rank):
         for mode in MODES:
             model = make_model()
             optimizer = GradientPush(model.parameters(), 0.02, topology=irregular(3), **mode)
-            for write, then in ((load_state_dict, "synchronize"), (copy_data, "step"), (replace_data, "save")):
+            for write, then in ((load_state_dict, "nothing"), (copy_data, "step"), (replace_data, "save")):
                 train(model, optimizer, rank, 7)
                 write(model, best)
-                if then == "synchronize":
-                    optimizer.synchronize(model)
-                elif then == "save":
+                optimizer.zero_grad()
+                for _ in range(10 * (then == "step")):
+                    optimizer.step()
+                if then == "save":
                     save_checkpoint(tmp_path, model, optimizer)
                     load_checkpoint(tmp_path, model)
                 else:
-                    optimizer.zero_grad()
-                    for _ in range(10):
-                        optimizer.step()
+                    optimizer.synchronize(model)
                 assert_same(flat(model), flat(best), 1e-14)
 
     run(3, work)
 
 
-def test_a_load_counts_amid_edits_and_on_the_rank_that_it_leaves_unchanged():
+def test_a_mask_and_a_decay_at_every_step_have_their_full_effect():
+    mask = torch.arange(200) % 2
+
     def work(rank):
-        model = make_model()
-        optimizer = GradientPush(model.parameters(), 0.05, topology=irregular(3), delay=2)
-        for step in range(12):
-            train(model, optimizer, rank, [step])
-            for param in model.parameters():
-                param.detach().mul_(0.999)
-        states = [copy.deepcopy(model.state_dict())]
-        dist.broadcast_object_list(states)
-        model.load_state_dict(states[0])
-        optimizer.synchronize()
-        assert_same(model.state_dict(), states[0], 0)
+        for mode in MODES:
+            masked, decayed = torch.ones(200, dtype=torch.float64), torch.ones(3, dtype=torch.float64)
+            optimizer = GradientPush([masked, decayed], 0.02, topology=irregular(3), **mode)
+            for step in range(11):
+                masked.grad = torch.arange(200).mul(rank + step).sin().double()
+                optimizer.step()
+                masked.mul_(mask)
+                decayed.mul_(0.9)
+            optimizer.synchronize()
+            assert torch.equal(masked != 0, mask.bool())
+            if not mode.keys() & {"wire_bits", "wire_dtype"} and mode.get("delay", 0) < 2:
+                assert_same(decayed, torch.full_like(decayed, 0.9**11))
 
     run(3, work)
+
+
+@pytest.mark.parametrize("graph", ["exponential", irregular(5)])
+@pytest.mark.parametrize("steps_before", [0, 30])
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_after_a_large_load_the_coded_wire_stays_with_the_exact_one_and_soon_codes_again(delay, steps_before, graph):
+    def loop(**options):
+        generator = torch.Generator().manual_seed(0)
+        z, loaded = torch.randn(2, 1, 1000, generator=generator).repeat(1, 5, 1)
+        optimizer = GradientPush([z], 1e-3, backend=Simulated(5), delay=delay, topology=graph, **options)
+        optimizer.connect(None)
+        history, sizes = [], []
+        for step in range(steps_before + 100):
+            if step == steps_before:
+                z.copy_(loaded)
+            z.grad = torch.randn(5, 1000, generator=generator)
+            optimizer.step()
+            history.append(z.clone())
+            sizes.append(optimizer._node.rule.bytes_sent)
+        return (torch.stack(history) - loaded)[steps_before:], sizes[-1] - sizes[-41]
+
+    (exact, exact_bytes), (coded, coded_bytes) = loop(), loop(wire_bits=2)
+    # Coding the jump itself would err by 0.3 or so. On an irregular graph, the rounds in flight shake both wires.
+    worst_error, shaken = (apart.square().mean(2).sqrt().max() for apart in (coded - exact, exact))
+    assert worst_error < 0.003 + 0.15 * shaken
+    assert shaken < 0.01 or (delay and graph != "exponential")
+    assert exact_bytes > 13 * coded_bytes
 
 
 def test_swapping_weights_in_and_out_again_changes_nothing():

@@ -34,13 +34,13 @@ def test_a_wrapped_optimizer_finds_the_unbiased_optimum_on_an_irregular_graph():
 
 
 @pytest.mark.parametrize("graph", ["exponential", "complete"])
-def test_a_long_delay_leaves_about_half_of_the_weight_at_home(graph):
+def test_a_long_delay_leaves_the_weights_of_a_regular_graph_at_one(graph):
     z = flat(make_model()).repeat(4, 1)
     optimizer = GradientPush([z], lr=0.05, delay=8, topology=graph, backend=Simulated(4))
     for step in range(40):
         z.grad = gradients(z, step)
         optimizer.step()
-        assert optimizer.push_sum_weight(z).min() >= 0.35
+        assert optimizer.push_sum_weight(z).tolist() == pytest.approx([1] * 4)
         if step == 20:
             optimizer.synchronize()
-    assert z.abs().max() < 2 and float(optimizer.push_sum_weight(z).mean()) == pytest.approx(0.5, abs=0.06)
+    assert z.abs().max() < 2

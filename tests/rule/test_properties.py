@@ -58,12 +58,8 @@ def test_only_the_descent_changes_the_sums(graph, delay, period, wire_dtype, tra
     options = {"delay": delay, "period": period, "wire_dtype": wire_dtype, "tracking": tracking, "wire_bits": wire_bits}
     optimizer = GradientPush([z], 0.01, topology=schedule, backend=Simulated(n), init_sync=False, **options)
     expected = z.sum(0)
-    for step in range(1, 13):
+    for _ in range(12):
         z.grad = torch.randn(n, width, dtype=torch.float64, generator=generator)
-        if tracking:  # the nodes descend along all of s but the shares that stay in flight
-            for pending in optimizer.state_dict()["state"][0]["gradient_push"]["in_flight"]:
-                if pending["due"] > step:
-                    expected += 0.01 * sum(share["weight"] @ share["tracker"] for share in pending["shares"])
         expected -= 0.01 * z.grad.sum(0)
         optimizer.step()
         x, y, s = masses(optimizer, z)

@@ -3,15 +3,22 @@
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, irregular, make_model, outcome, reference, simulate, stack, train, with_hook
+from problem import assert_same, irregular, make_model, matrix, outcome, reference, simulate, stack, train, with_hook
 from ranks import DEVICES, run
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import GradientPush, topology
+from torch_gradpush import GradientPush, Simulated, topology
 from torch_gradpush.rule import bundle
 from torch_gradpush.topology.graphs import NAMED, resolve
 
-MODES = [{}, {"delay": 1}, {"period": 3}, {"delay": 1, "period": 2}, {"tracking": True}, {"tracking": True, "delay": 1}]
+MODES = [
+    {},
+    {"delay": 1},
+    {"period": 3},
+    {"delay": 3, "period": 2},
+    {"tracking": True},
+    {"tracking": True, "delay": 2},
+]
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -34,6 +41,22 @@ def test_both_backends_match_the_dense_reference_with_and_without_the_hook(mode,
     for results in zip(*run(5, work, device=device)):
         assert_same(stack(results), expected)
     assert_same(simulate(5, 23, **options), expected)
+
+
+@pytest.mark.parametrize("delay", [1, 4])
+def test_keeping_a_share_until_it_lands_averages_as_giving_it_up_at_once_does(delay):
+    z = torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    mass, travelling = torch.cat([z, torch.ones(5, 1)], dim=1), {}
+    optimizer = GradientPush([z], 0, topology=irregular(5), delay=delay, backend=Simulated(5), init_sync=False)
+    for step in range(20):
+        optimizer.step()
+        mass += travelling.pop(step, (0, 0))[1]
+        links = (matrix(irregular(5), step, 5) > 0).double().fill_diagonal_(0)
+        share = mass / (1 + delay * links.sum(0)[:, None])
+        travelling[step + delay] = links.sum(0)[:, None] * share, links @ share
+        mass -= travelling[step + delay][0]
+        whole = mass + sum(sent for sent, _ in travelling.values())
+        assert_same(z, whole[:, :3] / whole[:, 3:])
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 6])

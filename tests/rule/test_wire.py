@@ -7,7 +7,9 @@ from problem import assert_same, irregular, make_model, masses, outcome, referen
 from ranks import DEVICES, run
 
 from torch_gradpush import GradientPush, Simulated
-from torch_gradpush.rule import coder, wire
+from torch_gradpush.backends import buffers
+from torch_gradpush.rule import coder
+from torch_gradpush.rule.references import References
 from torch_gradpush.topology import Lossy
 from torch_gradpush.topology.graphs import NAMED
 
@@ -20,8 +22,9 @@ def heavy_tailed(*shape):
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.35), (4, 0.11), (8, 0.01)])
 def test_the_coder_matches_a_dense_rotation_and_rounds_any_block_as_well_as_a_gaussian(bits, error):
     values, signs = heavy_tailed(3, 1280).float(), coder.random_signs("test", 128)
-    data = coder.encode(values, bits, signs)
-    decoded = coder.decode(data, bits, signs, 1280)
+    codec = coder.Coder(bits, 1280, values.device)
+    data = codec.encode(values, signs)
+    decoded = codec.decode(data, signs, torch.float32)
     assert data.shape == (3, 10 * (16 * bits + 2))
     assert (decoded - values).norm() < error * values.norm()
 
@@ -32,8 +35,8 @@ def test_the_coder_matches_a_dense_rotation_and_rounds_any_block_as_well_as_a_ga
     fitted = levels * (rotated * levels).sum(1, keepdim=True) / levels.square().sum(1, keepdim=True)
     assert ((fitted @ rotation.T / 128).view(3, -1) - decoded).norm() < 0.005 * values.norm()  # the scale's rounding
     with torch.autocast("cpu"):
-        assert torch.equal(coder.decode(data[1:2], bits, signs, 1280), decoded[1:2])
-    assert not coder.decode(coder.encode(0 * values, bits, signs), bits, signs, 1280).any()
+        assert torch.equal(codec.decode(data[1:2], signs, torch.float32), decoded[1:2])
+    assert not codec.decode(codec.encode(0 * values, signs), signs, torch.float32).any()
 
 
 def averaging_error(n, rounds, **options):
@@ -59,8 +62,9 @@ def test_pure_averaging_reaches_the_mean_on_every_graph(graph):
 def test_a_simpler_coder_would_not(rotation, monkeypatch):
     signs = coder.random_signs("fixed", 128)
     monkeypatch.setattr(coder, "random_signs", lambda seed, count: signs)
+    monkeypatch.setattr(References, "within_reach", lambda *_: True)  # sending in full would hide the growth
     if rotation == "none":
-        monkeypatch.setattr(coder, "_transform", lambda blocks: blocks.view(-1, 128) * 128**0.5)
+        monkeypatch.setattr(coder.Coder, "_transform", lambda self, blocks: blocks.view(-1, 128) * 128**0.5)
     assert averaging_error(6, 400, topology="ring") > 1e-6
 
 
@@ -95,7 +99,7 @@ def test_real_ranks_match_the_simulation_and_stay_near_the_uncoded_rule(device):
 
 def test_a_wide_bundle_is_coded_in_pieces_with_fifteen_times_fewer_bytes():
     def work(rank):
-        wire.SLICE = 1024
+        buffers.SLICE = 1024
         z = torch.zeros(12_801)
         optimizer = GradientPush([z], 1.0, wire_bits=2, delay=2, topology="complete")
         for step in range(6):

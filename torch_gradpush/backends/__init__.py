@@ -120,10 +120,10 @@ class Backend(ABC):
         """Collective: the first process's tensor."""
 
     @abstractmethod
-    def reserve(self, label: str) -> Callable[[Reductions], None]:
-        """A function that runs reductions in the background, among the processes that are in the graph now.
+    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
+        """Every process in the graph calls it after the same step.
 
-        Each of them must call it once. Nobody waits for anybody, and a lost peer makes the results incomplete.
+        Nobody waits for anybody, and a lost peer makes the results incomplete.
         """
 
     def drain(self, activity: str) -> None:  # noqa: B027

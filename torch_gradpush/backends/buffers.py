@@ -64,9 +64,14 @@ def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
     return per_node.item() if len(per_node) == 1 else per_node.to(like, non_blocking=True)
 
 
+def slice_size(device: torch.device) -> int:
+    """How many numbers to work on at a time."""
+    return SLICE if device.type == "cpu" else _DEVICE_SLICE
+
+
 def slices(target: torch.Tensor, source: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
     """Matching blocks of columns, narrow enough that a temporary of their size is cheap."""
-    columns = max(1, (SLICE if target.is_cpu else _DEVICE_SLICE) // len(target))
+    columns = max(1, slice_size(target.device) // len(target))
     return zip(target.split(columns, 1), source.split(columns, 1))
 
 

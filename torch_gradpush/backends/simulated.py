@@ -79,14 +79,11 @@ class SimulatedBackend(Backend):
     def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
         return tensor
 
-    def reserve(self, label: str) -> Callable[[Reductions], None]:
-        def run(reductions: Reductions) -> None:
-            with suppress(StopIteration):
-                tensor, _ = next(reductions)
-                while True:
-                    tensor, _ = reductions.send(tensor)
-
-        return run
+    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
+        with suppress(StopIteration):
+            tensor, _ = next(reductions)
+            while True:
+                tensor, _ = reductions.send(tensor)
 
 
 def _sparse_product(

@@ -40,7 +40,9 @@ def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) ->
             "values": torch.where(master.to(param.dtype) == param, master, param),
             "weight": record["push_sum_weight"],
         }
-        for share in [own, *(share for pending in record["in_flight"] for share in pending["shares"])]:
+        # Before format 3, a share left its sender as soon as it was sent.
+        prepaid = [share for pending in record["in_flight"] if "sent" not in pending for share in pending["shares"]]
+        for share in [own, *prepaid]:
             x += float(share["weight"]) * widen(share["values"])
             y += float(share["weight"])
     return x / y

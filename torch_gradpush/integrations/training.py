@@ -165,7 +165,7 @@ def portable_state(optimizer: GradientPush, wrapped_here: bool) -> dict[str, Any
     for group in state["param_groups"]:
         group[KEY] |= {"place": None, "synchronized": True}
     for record in (entry[KEY] for entry in state["state"].values() if isinstance(entry, dict) and KEY in entry):
-        for name in ("master", "references", "seen"):
+        for name in ("master", "references", "reaches"):
             record.pop(name, None)
         record["in_flight"] = []
     return state

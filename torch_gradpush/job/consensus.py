@@ -1,4 +1,4 @@
-"""Collectives around ``z_bar = sum x / sum y``, with the shares in flight counted.
+"""Collectives around ``z_bar = sum x / sum y``.
 
 They work on a few hundred thousand numbers at a time, so they need little memory however large a tensor is.
 """
@@ -36,9 +36,9 @@ def synchronize(backend: Backend, bundles: Sequence[Bundle]) -> None:
     for bundle in bundles:
         push_sum = bundle.push_sum
         _fill_with_mean(backend, bundle, push_sum.values.shape[1], "synchronize()")
-        push_sum.accept(math.inf)
+        push_sum.call_off()
         push_sum.weight.fill_(1)
-        push_sum.wire.reset(common=push_sum.values[0])
+        bundle.note_equal_nodes()
         bundle.write()
 
 
@@ -64,7 +64,7 @@ def copy_first_node(backend: Backend, bundle: Bundle) -> None:
     bundle.read()
     for columns in _chunks(bundle.z):
         bundle.z[:, columns] = backend.broadcast(bundle.z[0, columns].to("cpu", copy=True), "init_sync")
-    bundle.push_sum.wire.reset(common=bundle.push_sum.values[0])
+    bundle.note_equal_nodes()
     bundle.write()
 
 

@@ -75,27 +75,24 @@ class Node(Replica):
                     "rank's parameters when saving one rank alone, call optimizer.synchronize(model) first",
                     stacklevel=1,
                 )
-            self.writes.notice(self.rule.steps)
             self._restart()
             self.saved_as = own_place
         elif self.options.keeps_references and backend.anyone(self.saved_as != own_place, agreement.ACTIVITY):
             for bundle in bundles:
-                bundle.push_sum.wire.reset(None)  # references are kept by rank, and the states have changed hands
+                if references := bundle.push_sum.wire.references:
+                    references.clear()  # they are kept by rank, and the states have changed hands
 
     def _restart(self) -> None:
         self.rule.forget_routes()
         for bundle in self.rule.bundles:
             bundle.restart()
-        self.writes.note_own_write()
 
     def _copy_fresh_parameters(self, for_good: bool) -> None:
         """``init_sync``: give the first rank's values to parameters that have never taken a step."""
         fresh = [bundle for bundle in self.rule.bundles if not bundle.steps and bundle not in self.copied]
         if fresh and self.options.init_sync and self.backend.size > 1:
-            self.writes.notice(self.rule.steps)
             for bundle in fresh:
                 consensus.copy_first_node(self.backend, bundle)
-            self.writes.note_own_write()
             self.copied.update(fresh if for_good else ())
 
     def connect(self, model: model_state.Model | None) -> int:
@@ -113,10 +110,9 @@ class Node(Replica):
         return self.rule.steps
 
     def settle(self, call: str) -> None:
-        """Get ready for ``z_bar`` to be read: it must start from the first rank's values, and follow any load."""
+        """Get ready for ``z_bar`` to be read: it must start from the first rank's values."""
         self.meet(call)
         self._copy_fresh_parameters(for_good=False)
-        self.writes.settle(self.backend, self.rule.steps, call)
 
     def synchronize(self, model: model_state.Model | None) -> None:
         """See ``GradientPush.synchronize``."""
@@ -129,7 +125,6 @@ class Node(Replica):
             self._unify(self.rest_of(model), False, "synchronize()")
         self.settle("synchronize()")
         consensus.synchronize(self.backend, self.rule.bundles)
-        self.writes.note_own_write()
         self._unify(slots, True, "synchronize()")
         self.synchronized_at = self.rule.steps
 
@@ -173,11 +168,12 @@ class Node(Replica):
     @torch.no_grad()
     def cancel_early_pushes(self, bundles: list[Bundle], activity: str) -> None:
         """Collective: undo pushes from a backward that no step followed. Ranks may differ in how far they got."""
-        if self.backend.anyone(any(bundle.push_sum.sent for bundle in bundles), activity):
+        if self.backend.anyone(any(bundle.has_pushed for bundle in bundles), activity):
             for bundle in bundles:
-                self.rule.push(self.backend, bundle)
+                if not bundle.has_pushed:
+                    self.rule.push(self.backend, bundle)
             for bundle in bundles:
-                bundle.push_sum.cancel()
+                bundle.push_sum.call_off(keep=len(bundle.push_sum.in_flight) - 1)
         self.rule.forget_routes()
 
     # The step.
@@ -186,14 +182,12 @@ class Node(Replica):
         """Take a step, after ``start``."""
         self.stepping = self.torn = True
         try:
-            self.writes.notice(self.rule.steps)
             if self.backend.begin_step():
                 self._restart()
                 if self.admission:
                     self.admission.serve(self)
             self.rule.step(self.backend, self.groups, descend)
             self.backend.set_step(self.rule.steps)
-            self.writes.note_step()
             self.torn = False
         except FloatingPointError:
             self.torn = False  # it is raised before anything is sent

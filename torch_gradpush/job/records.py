@@ -8,6 +8,7 @@ import torch
 from ..backends import Share
 from ..rule.bundle import Bundle
 from ..rule.push_sum import Round
+from ..rule.wire import Transfer
 
 Record = dict[str, Any]
 """One parameter's state, as docs/checkpoints.md describes it."""
@@ -23,25 +24,33 @@ def live(bundle: Bundle) -> list[Record]:
 
 
 def export(bundle: Bundle, arrivals: Callable[[Round], list[Share]]) -> list[Record]:
-    """A copy of all the state, with what ``arrivals`` gives for each round in flight."""
+    """A copy on the CPU of all the state, with what ``arrivals`` gives for each round in flight."""
     records: list[Record] = [
-        {name: value.clone() for name, value in record.items()}
+        {name: _copy(value) for name, value in record.items()}
         | {"shape": list(shape), "steps": bundle.steps, "rounds": bundle.rounds, "in_flight": []}
         for record, shape in zip(live(bundle), bundle.shapes)
     ]
     for pending in bundle.push_sum.in_flight:
+        if pending.number == bundle.rounds:  # pushed early, for a step that has not been taken
+            continue
+        halves = {"shares": arrivals(pending)}
+        if not pending.prepaid:
+            halves["sent"] = pending.transfer.sent()
         for record in records:
-            record["in_flight"].append({"due": pending.due, "shares": []})
-        for share in arrivals(pending):
-            for record, parts in zip(records, _split_share(bundle, share.values.to(bundle.z.dtype))):
-                copies = {name: part.clone() for name, part in parts.items()}
-                record["in_flight"][-1]["shares"].append({"weight": share.weight[:, 0].clone(), **copies})
-    if (wire := bundle.push_sum.wire).references:  # read last, as waiting for a round advances them
+            record["in_flight"].append({"due": pending.due})
+        for half, shares in halves.items():
+            for record, saved in zip(records, _export_shares(bundle, shares)):
+                record["in_flight"][-1][half] = saved
+    references = bundle.push_sum.wire.references  # read last, as waiting for a round advances them
+    if references and references.tensors:
         for record in records:
             record["references"] = {}
-        for name, reference in wire.references.items():
+        for name, reference in references.tensors.items():
             for record, part in zip(records, reference.view(-1, bundle.width).split(bundle.widths, dim=1)):
-                record["references"][name] = part.clone()
+                record["references"][name] = _copy(part)
+    if references and references.reaches:
+        for record in records:
+            record["reaches"] = dict(references.reaches)
     return records
 
 
@@ -58,19 +67,43 @@ def restore(bundle: Bundle, records: Sequence[Record], last_due: int) -> None:
         for view, record, param in zip(views, records, bundle.params):
             if name in record or name in ("master", "average"):
                 view.copy_(record.get(name, param))
-    for position, entry in enumerate(first.get("in_flight", [])):
-        shares = []
-        for index, saved in enumerate(entry["shares"]):
-            values = torch.zeros_like(bundle.push_sum.values)
-            for record, parts in zip(records, _split_share(bundle, values)):
-                for name, part in parts.items():
-                    part.copy_(record["in_flight"][position]["shares"][index][name])
-            shares.append(Share(values, saved["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
-        bundle.push_sum.in_flight.append(Round(min(entry["due"], last_due), shares.copy))
-    if (wire := bundle.push_sum.wire).keeps_references:
+    for entries in zip(*(record.get("in_flight", []) for record in records)):
+        sent = _restore_shares(bundle, [entry.get("sent", []) for entry in entries])
+        arrived = _restore_shares(bundle, [entry["shares"] for entry in entries])
+        due = min(entries[0]["due"], last_due)
+        bundle.push_sum.in_flight.append(
+            Round(Transfer(sent.copy, arrived.copy), due, prepaid="sent" not in entries[0])
+        )
+    if references := bundle.push_sum.wire.references:
         for name in set.intersection(*({*record.get("references", {})} for record in records)):
             pieces = [record["references"][name] for record in records]
-            wire.references[name] = torch.cat(pieces, dim=1).flatten().to(bundle.device, wire.dtype)
+            references.tensors[name] = torch.cat(pieces, dim=1).flatten().to(bundle.device, references.dtype)
+        references.reaches.update(first.get("reaches", {}))
+
+
+def _copy(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.to("cpu", copy=True)
+
+
+def _export_shares(bundle: Bundle, shares: list[Share]) -> list[list[Record]]:
+    """For each parameter, its part of each share."""
+    saved: list[list[Record]] = [[] for _ in bundle.params]
+    for share in shares:
+        values = share.values.cpu().to(bundle.z.dtype)
+        for own, parts in zip(saved, _split_share(bundle, values)):
+            own.append({"weight": _copy(share.weight[:, 0])} | {name: _copy(part) for name, part in parts.items()})
+    return saved
+
+
+def _restore_shares(bundle: Bundle, saved: list[list[Record]]) -> list[Share]:
+    shares = []
+    for entries in zip(*saved):
+        values = torch.zeros_like(bundle.push_sum.values)
+        for entry, parts in zip(entries, _split_share(bundle, values)):
+            for name, part in parts.items():
+                part.copy_(entry[name])
+        shares.append(Share(values, entries[0]["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
+    return shares
 
 
 def _split_share(bundle: Bundle, values: torch.Tensor) -> list[dict[str, torch.Tensor]]:

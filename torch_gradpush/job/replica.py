@@ -18,7 +18,6 @@ from ..rule.push_sum import Round
 from ..rule.step import Rule
 from . import model_state, records, refusals
 from .records import Record
-from .writes import Writes
 
 
 class Replica:
@@ -26,7 +25,7 @@ class Replica:
 
     def __init__(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
         self.options, self.base, self.period = options, base, check_count("period", period, 1)
-        descent = WrappedDescent(base) if base else TrackedDescent() if options.tracking else Descent()
+        descent = WrappedDescent(lambda: base.step()) if base else TrackedDescent() if options.tracking else Descent()
         self.rule = Rule(descent, options.topology, options.delay)
         self.state: dict[torch.Tensor, Record] = defaultdict(dict)
         self.connected = False
@@ -36,7 +35,6 @@ class Replica:
         """An exception ended the last step halfway."""
         self.synchronized_at: int | None = None
         """The step after which ``synchronize()`` was last called."""
-        self.writes = Writes([], 0, {})
         self._groups: list[Group] = []
         self._checked_groups = 0
         self._layout: object = None
@@ -88,7 +86,7 @@ class Replica:
     @contextmanager
     def showing(self, params: list[torch.Tensor]) -> Iterator[None]:
         """A block that may write other values to ``params``. It can take no step, and they are put back after it."""
-        saved, nested = [param.detach().clone() for param in params], self.showing_average
+        saved, nested = [param.detach().to("cpu", copy=True) for param in params], self.showing_average
         try:
             self.showing_average = True
             yield
@@ -128,12 +126,10 @@ class Replica:
         def arrivals(pending: Round) -> list[Share]:
             # After a failure the caller is saving what is left, so a lost share is left out instead of raising.
             with suppress(PeerError) if failed else nullcontext():
-                return pending.wait()
+                return pending.transfer.arrivals()
             return []
 
-        saved = {p: record for b in self.rule.bundles for p, record in zip(b.params, records.export(b, arrivals))}
-        self.writes.export(saved)
-        return saved
+        return {p: record for b in self.rule.bundles for p, record in zip(b.params, records.export(b, arrivals))}
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -154,8 +150,6 @@ class Replica:
         self._layout, self.connected, self.saved_as = _layout(self.groups), False, place
         self.copied.clear()
         self.torn = False
-        horizon = options.delay + max(group["period"] for group in self.groups)
-        self.writes = Writes(bundles if options.delay or options.keeps_references else [], horizon, saved)
         self.state.clear()
         self.state.update({param: record for b in bundles for param, record in zip(b.params, records.live(b))})
 

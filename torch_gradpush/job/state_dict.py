@@ -7,7 +7,7 @@ import torch
 from ..rule.bundle import parameter_name
 from .replica import Replica
 
-FORMAT = 2
+FORMAT = 3
 KEY = "gradient_push"
 """All of our state sits under this key, inside the two entries that every tool keeps: state and param_groups."""
 _FOREIGN = "gradient_push_base"

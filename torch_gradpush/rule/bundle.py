@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from ..backends.buffers import slices
+from .coded_wire import CodedWire
 from .push_sum import PushSum
-from .wire import CodedWire, Wire
+from .wire import Wire
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
@@ -48,8 +49,9 @@ class Bundle:
         self.has_large_tensors = self.device.type == "cpu" and nodes == 1 and self.width >= _LARGE * len(params)
         stored = self.dtype.to_real()
         wide = torch.promote_types(stored, torch.float32)
-        wire = CodedWire(wire_dtype or wide, wire_bits) if wire_bits else Wire(wire_dtype or stored)
-        self.push_sum = PushSum(nodes, self.width * (1 + tracking), wide, self.device, wire)
+        row = self.width * (1 + tracking)
+        wire = CodedWire(wire_dtype or wide, wire_bits, row, self.device) if wire_bits else Wire(wire_dtype or stored)
+        self.push_sum = PushSum(nodes, row, wide, self.device, wire)
         self.steps = self.rounds = 0
         wanted = {"master": wide != stored, "average": average, "tracker": tracking, "previous_gradient": tracking}
         self.kept = {name: torch.zeros_like(self.z) for name, needed in wanted.items() if needed}
@@ -94,6 +96,11 @@ class Bundle:
     def pushes_at(self, step: int) -> bool:
         return step % self.period == 0
 
+    @property
+    def has_pushed(self) -> bool:
+        """The coming step's round has been sent."""
+        return self.push_sum.has_sent(self.rounds)
+
     def begin(self) -> list[torch.Tensor]:
         """Make the values free to overwrite, and give the parameters at full precision."""
         self.push_sum.prepare_to_write()
@@ -120,13 +127,17 @@ class Bundle:
     @torch.no_grad()
     def restart(self) -> None:
         """Begin push-sum afresh from the present ``z``, for when the sum of ``y`` is no longer the number of nodes."""
-        self.read()
-        self.push_sum.mix(float("inf"))
+        self.push_sum.call_off()
         self.push_sum.weight.fill_(1)
-        self.push_sum.wire.reset(None)
+        if references := self.push_sum.wire.references:
+            references.clear()
         if "tracker" in self.kept:
-            self.tracker.copy_(self.kept["previous_gradient"])
-        self.write()
+            self.kept["tracker"].copy_(self.kept["previous_gradient"])
+
+    def note_equal_nodes(self) -> None:
+        """Every node holds the same values and has no round in flight, so a coded wire can start from those."""
+        if references := self.push_sum.wire.references:
+            references.start_from(self.push_sum.values[0])
 
 
 def width_of(param: torch.Tensor, nodes: int) -> int:

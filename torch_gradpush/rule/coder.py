@@ -14,6 +14,8 @@ import hashlib
 import numpy as np
 import torch
 
+from ..backends.buffers import slice_size
+
 BLOCK = 128
 LIMIT = 1e17
 """The largest value that can be coded: a block's sum of squares must fit in float32."""
@@ -32,43 +34,84 @@ def random_signs(seed: str, count: int) -> torch.Tensor:
     return torch.from_numpy(bits.astype(np.float32) * 2 - 1)
 
 
-def encode(values: torch.Tensor, bits: int, signs: torch.Tensor) -> torch.Tensor:
-    """Rows of numbers as rows of bytes."""
-    rows, top = len(values), 2**bits - 1
-    if padding := -values.shape[1] % BLOCK:
-        values = torch.nn.functional.pad(values, (0, padding))
-    rotated = _transform(values.reshape(-1, BLOCK).float() * signs)
-    spacing = torch.linalg.vector_norm(rotated, dim=1, keepdim=True).mul_(_SPACING[bits] / BLOCK**0.5).clamp_(min=1e-30)
-    # Code c stands for the level 2 c - top, an odd integer.
-    codes = (rotated * spacing.reciprocal_()).add_(top / 2).round_().clamp_(0, top)
-    packed, *others = codes.view(len(codes), -1, 8 // bits).unbind(2)
-    for index, code in enumerate(others, 1):
-        packed = torch.add(packed, code, alpha=2 ** (bits * index))
-    packed = packed.to(torch.int16).to(torch.uint8)  # the direct cast from float is several times slower
-    levels = codes.mul_(2).sub_(top)
-    scale = rotated.mul_(levels).sum(1, keepdim=True).div_(levels.square_().sum(1, keepdim=True).mul_(BLOCK))
-    return torch.cat([packed, scale.bfloat16().view(torch.uint8)], dim=1).view(rows, -1)
+class Coder:
+    """Turns rows of ``width`` numbers into rows of ``bytes`` bytes, and back. Its constants stay on ``device``.
 
-
-def decode(data: torch.Tensor, bits: int, signs: torch.Tensor, width: int) -> torch.Tensor:
-    """The float32 numbers that rows from ``encode`` stand for."""
-    blocks = data.reshape(-1, BLOCK * bits // 8 + 2)
-    scale = blocks[:, -2:].clone(memory_format=torch.contiguous_format).view(torch.bfloat16).float()
-    table = _levels_of_bytes(bits).to(data.device, non_blocking=True)
-    levels = table.index_select(0, blocks[:, :-2].int().view(-1)).view(torch.float32).view(-1, BLOCK)
-    return _transform(levels).mul_(signs).mul_(scale).view(len(data), -1)[:, :width]
-
-
-def _transform(blocks: torch.Tensor) -> torch.Tensor:
-    """In place, each block times the Hadamard matrix of size 128, which is its own inverse but for a factor of 128.
-
-    It is applied as the Kronecker product of two small ones, which is faster. Autocast skips products with ``out``.
+    It makes many passes, so it works in slices: on the CPU they stay in the cache, and on a device they bound memory.
     """
-    left, right = (_hadamard(size).to(blocks.device, non_blocking=True) for size in (8, 16))
-    rows = blocks.view(-1, 16)
-    half_done = torch.mm(rows, right, out=torch.empty_like(rows)).view(-1, 8, 16)
-    torch.bmm(left.expand(len(half_done), 8, 8), half_done, out=blocks.view(-1, 8, 16))
-    return blocks
+
+    def __init__(self, bits: int, width: int, device: torch.device) -> None:
+        self.bits, self.width, self.bytes = bits, width, coded_bytes(width, bits)
+        self._levels = _levels_of_bytes(bits).to(device, non_blocking=True)
+        self._left = _hadamard(8).to(device, non_blocking=True)
+        self._right = _hadamard(16).to(device, non_blocking=True)
+        size = slice_size(device)
+        self._slices = [slice(start, min(start + size, width)) for start in range(0, width, size)]
+
+    def signs(self, seed: str) -> torch.Tensor:
+        return random_signs(seed, BLOCK).to(self._levels.device, non_blocking=True)
+
+    def encode(self, values: torch.Tensor, signs: torch.Tensor, minus: torch.Tensor | None = None) -> torch.Tensor:
+        """The codes of ``values - minus``."""
+        parts = []
+        for columns in self._slices:
+            part = values[:, columns] if minus is None else values[:, columns] - minus[:, columns]
+            parts.append(self._encode_slice(part, signs))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def decode(
+        self, data: torch.Tensor, signs: torch.Tensor, dtype: torch.dtype, plus: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        """A new tensor: ``plus``, and the numbers that rows from ``encode`` stand for."""
+        result = data.new_empty(len(data), self.width, dtype=dtype)
+        for columns in self._slices:
+            codes = data[:, coded_bytes(columns.start, self.bits) : coded_bytes(columns.stop, self.bits)]
+            part = self._decode_slice(codes, signs)[:, : columns.stop - columns.start]
+            if plus is None:
+                result[:, columns].copy_(part)
+            else:
+                torch.add(plus[:, columns], part, out=result[:, columns])
+        return result
+
+    def distances(self, values: torch.Tensor, origin: torch.Tensor) -> torch.Tensor:
+        """For each row, the norms of ``values - origin`` and of ``origin``."""
+        norm = functools.partial(torch.linalg.vector_norm, dim=-1, dtype=values.dtype)
+        parts = [norm(values[:, columns] - origin[:, columns]) for columns in self._slices]
+        return torch.stack([norm(torch.stack(parts, dim=1)), norm(origin)], dim=1)
+
+    def _encode_slice(self, values: torch.Tensor, signs: torch.Tensor) -> torch.Tensor:
+        rows, bits, top = len(values), self.bits, 2**self.bits - 1
+        if padding := -values.shape[1] % BLOCK:
+            values = torch.nn.functional.pad(values, (0, padding))
+        rotated = self._transform(values.reshape(-1, BLOCK).float() * signs)
+        spacing = torch.linalg.vector_norm(rotated, dim=1, keepdim=True)
+        spacing.mul_(_SPACING[bits] / BLOCK**0.5).clamp_(min=1e-30)
+        # Code c stands for the level 2 c - top, an odd integer.
+        codes = (rotated * spacing.reciprocal_()).add_(top / 2).round_().clamp_(0, top)
+        packed, *others = codes.view(len(codes), -1, 8 // bits).unbind(2)
+        for index, code in enumerate(others, 1):
+            packed = torch.add(packed, code, alpha=2 ** (bits * index))
+        packed = packed.to(torch.int16).to(torch.uint8)  # the direct cast from float is several times slower
+        levels = codes.mul_(2).sub_(top)
+        scale = rotated.mul_(levels).sum(1, keepdim=True)
+        scale.div_(levels.square_().sum(1, keepdim=True).mul_(BLOCK))
+        return torch.cat([packed, scale.bfloat16().view(torch.uint8)], dim=1).view(rows, -1)
+
+    def _decode_slice(self, data: torch.Tensor, signs: torch.Tensor) -> torch.Tensor:
+        blocks = data.reshape(-1, BLOCK * self.bits // 8 + 2)
+        scale = blocks[:, -2:].clone(memory_format=torch.contiguous_format).view(torch.bfloat16).float()
+        levels = self._levels.index_select(0, blocks[:, :-2].int().view(-1)).view(torch.float32).view(-1, BLOCK)
+        return self._transform(levels).mul_(signs).mul_(scale).view(len(data), -1)
+
+    def _transform(self, blocks: torch.Tensor) -> torch.Tensor:
+        """In place, each block times the Hadamard matrix of size 128, its own inverse but for a factor of 128.
+
+        It is applied as the Kronecker product of two small ones, which is faster. Autocast skips products with ``out``.
+        """
+        rows = blocks.view(-1, 16)
+        half_done = torch.mm(rows, self._right, out=torch.empty_like(rows)).view(-1, 8, 16)
+        torch.bmm(self._left.expand(len(half_done), 8, 8), half_done, out=blocks.view(-1, 8, 16))
+        return blocks
 
 
 @functools.cache

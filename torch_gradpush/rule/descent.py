@@ -3,6 +3,8 @@
 An update ``u`` is added to ``x``, so ``z = x / y`` moves by ``u / y``.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -21,11 +23,29 @@ class Descent:
     def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
         return stepsize(float(group["lr"]), group["lr_decay"], strong_convexity, step)
 
-    def prepare(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
-        """Once a step, before the bundles are staged."""
+    def stage(
+        self, bundles: list[Bundle], groups: list[Group], alphas: list[float], backend: Backend, step: int
+    ) -> None:
+        """Descend, with each group's ``alpha``. Raises unless the values can be sent."""
+        for bundle in bundles:
+            self._descend(bundle, groups[bundle.group]["weight_decay"], alphas[bundle.group])
+        check_values(bundles, groups, backend, step)
 
-    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
-        scale, decay = factor(-alpha / bundle.push_sum.weight, bundle.z), group["weight_decay"]
+    def skip(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        """Stage a step that only gossips."""
+        for bundle in bundles:
+            self._stay(bundle)
+        check_values(bundles, groups, backend, step)
+
+    def commit(self, bundles: list[Bundle]) -> None:
+        """The staged step is going ahead."""
+
+    def set_aside(self, bundle: Bundle, alpha: float) -> AbstractContextManager[None]:
+        """A block in which delayed shares land. It matters only to a descent that depends on them."""
+        return nullcontext()
+
+    def _descend(self, bundle: Bundle, decay: float, alpha: float) -> None:
+        scale = factor(-alpha / bundle.push_sum.weight, bundle.z)
         if bundle.has_large_tensors:
             precise = bundle.begin()
             for view, z, param in zip(bundle.views, precise, bundle.params):
@@ -38,19 +58,8 @@ class Descent:
         else:
             bundle.z.addcmul_(gradient, scale)
 
-    def skip(self, bundle: Bundle) -> None:
-        """Stage a step that only gossips."""
+    def _stay(self, bundle: Bundle) -> None:
         bundle.read()
-
-    def finish(self, bundle: Bundle, alpha: float) -> None:
-        """The part of the descent that must come after the delayed shares are mixed in."""
-
-    def check(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
-        """Raise unless the staged values can be sent."""
-        check_values(bundles, groups, backend, step)
-
-    def commit(self, bundle: Bundle) -> None:
-        """The staged step is going ahead."""
 
 
 class TrackedDescent(Descent):
@@ -62,24 +71,25 @@ class TrackedDescent(Descent):
     def __init__(self) -> None:
         self._gradients: WeakKeyDictionary[Bundle, torch.Tensor] = WeakKeyDictionary()
 
-    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
-        bundle.gather(bundle.begin())
-        self._track(bundle, _gradient(bundle, group["weight_decay"], out=self._buffer(bundle)))
+    def commit(self, bundles: list[Bundle]) -> None:
+        for bundle in bundles:
+            bundle.kept["previous_gradient"].copy_(self._gradients[bundle])
 
-    def skip(self, bundle: Bundle) -> None:
+    @contextmanager
+    def set_aside(self, bundle: Bundle, alpha: float) -> Iterator[None]:
+        """The shares change ``s``, so the move along it is taken back, and made again once they have landed."""
+        _move_along_tracker(bundle, alpha)
+        yield
+        _move_along_tracker(bundle, -alpha)
+
+    def _descend(self, bundle: Bundle, decay: float, alpha: float) -> None:
+        bundle.gather(bundle.begin())
+        self._track(bundle, _gradient(bundle, decay, out=self._buffer(bundle)))
+        _move_along_tracker(bundle, -alpha)
+
+    def _stay(self, bundle: Bundle) -> None:
         bundle.gather(bundle.begin())
         self._track(bundle, self._buffer(bundle).zero_())
-
-    def finish(self, bundle: Bundle, alpha: float) -> None:
-        if all(param.grad is not None for param in bundle.params):
-            bundle.z.sub_(bundle.tracker, alpha=alpha)
-            return
-        for param, z, tracker in zip(bundle.params, bundle.views, bundle.split(bundle.tracker)):
-            if param.grad is not None:
-                z.sub_(tracker, alpha=alpha)
-
-    def commit(self, bundle: Bundle) -> None:
-        bundle.kept["previous_gradient"].copy_(self._gradients[bundle])
 
     def _buffer(self, bundle: Bundle) -> torch.Tensor:
         if bundle not in self._gradients:
@@ -94,25 +104,26 @@ class TrackedDescent(Descent):
 class WrappedDescent(Descent):
     """``x <- x + (what the base optimizer adds to z)``. With ``y = 1`` that is the base's own result, to the bit."""
 
-    def __init__(self, base: torch.optim.Optimizer) -> None:
-        self._base, self._guard = base, BaseGuard()
+    def __init__(self, step_base: Callable[[], object]) -> None:
+        self._step_base, self._guard = step_base, BaseGuard()
 
     def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
         return float(group.get("lr") or 0.0)
 
-    def prepare(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
-        """Note the old parameters where they will be needed, and let the base step."""
-        for bundle in bundles:
+    def stage(
+        self, bundles: list[Bundle], groups: list[Group], alphas: list[float], backend: Backend, step: int
+    ) -> None:
+        for bundle in bundles:  # note the old parameters where they will be needed
             bundle.begin()
             if self._guard.covers(bundle) or (bundle.push_sum.weight != 1).any():
                 bundle.gather(bundle.params)
         self._guard.check(bundles, groups, backend, step)
-        self._base.step()
-
-    def check(self, bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
+        self._step_base()
+        for bundle in bundles:
+            self._take_update(bundle)
         check_values([bundle for bundle in bundles if not self._guard.covers(bundle)], groups, backend, step)
 
-    def stage(self, bundle: Bundle, group: Group, alpha: float) -> None:
+    def _take_update(self, bundle: Bundle) -> None:
         weight, master = bundle.push_sum.weight, bundle.kept.get("master")
         if self._guard.covers(bundle):
             self._guard.update(bundle, _scaled_update(bundle, in_place=False))
@@ -124,6 +135,16 @@ class WrappedDescent(Descent):
             _scaled_update(bundle, in_place=True)
         if master is not None:  # what the 16-bit parameter could not hold
             bundle.z.add_(master - master.to(bundle.dtype.to_real()))
+
+
+def _move_along_tracker(bundle: Bundle, scale: float) -> None:
+    """``z <- z + scale s / y``, for the parameters that have a gradient."""
+    if all(param.grad is not None for param in bundle.params):
+        bundle.z.add_(bundle.tracker, alpha=scale)
+        return
+    for param, z, tracker in zip(bundle.params, bundle.views, bundle.split(bundle.tracker)):
+        if param.grad is not None:
+            z.add_(tracker, alpha=scale)
 
 
 def _scaled_update(bundle: Bundle, in_place: bool) -> torch.Tensor:

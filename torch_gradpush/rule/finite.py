@@ -17,7 +17,7 @@ def in_range(bundle: Bundle) -> bool:
 
 def check_values(bundles: list[Bundle], groups: list[Group], backend: Backend, step: int) -> None:
     """Raise unless all are ``in_range``. A norm is the quickest bound, and the host reads all of them at once."""
-    norms = _read([torch.linalg.vector_norm(bundle.push_sum.values) for bundle in bundles])
+    norms = _read([torch.linalg.vector_norm(bundle.push_sum.values) for bundle in bundles], bundles)
     for bundle, norm in zip(bundles, norms):
         if not norm <= bundle.push_sum.wire.limit and not in_range(bundle):
             _report(bundle, groups, backend, step)
@@ -60,7 +60,7 @@ class BaseGuard:
         gradients = [param.grad._values() if param.grad.is_sparse else param.grad for param in params]
         covered, overflows, self._overflows = [*filter(self.covers, bundles)], self._overflows, []
         flags = [*overflows, *(_overflows(bundle, bundle.z) for bundle in covered)]
-        found = _read([*flags, *(torch._foreach_norm(gradients) if gradients else ())])
+        found = _read([*flags, *(torch._foreach_norm(gradients) if gradients else ())], covered)
         if any(found[: len(overflows)]):
             raise FloatingPointError(
                 f"the base optimizer's last update on rank {backend.name} overflowed, so some parameters went without "
@@ -86,8 +86,21 @@ def _overflows(bundle: Bundle, values: torch.Tensor) -> torch.Tensor:
     return (torch.linalg.vector_norm(values, math.inf) <= bundle.push_sum.wire.limit).logical_not_()
 
 
-def _read(scalars: list[torch.Tensor]) -> list[float]:
-    return torch.stack([scalar.to(scalars[0].device) for scalar in scalars]).cpu().tolist() if scalars else []
+def _read(scalars: list[torch.Tensor], bundles: list[Bundle]) -> list[float]:
+    """The one wait for the device. What the bundles' wires ask about their values is answered with it."""
+    if not scalars:
+        return []
+    device = scalars[0].device
+    questions = [item for bundle in bundles for item in bundle.push_sum.wire.questions(bundle.push_sum.values)]
+    numbers = torch.stack([scalar.to(device) for scalar in scalars])
+    if questions:
+        numbers = torch.cat([numbers, *(question.numbers.to(device) for question in questions)])
+    read = numbers.cpu().tolist()
+    start = len(scalars)
+    for question in questions:
+        question.answer(read[start : start + len(question.numbers)])
+        start += len(question.numbers)
+    return read[: len(scalars)]
 
 
 def _within(values: torch.Tensor, limit: float) -> bool:

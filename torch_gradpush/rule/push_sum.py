@@ -4,53 +4,41 @@ A node's mass ``(x, y)`` is held as ``z = x / y`` and ``y``, and so is a share. 
 format from overflowing when ``y`` is large, and adding or removing a share is then one interpolation:
 
     y' = y + w,    z' = z + (w / y') (v - z)    for the share (x, y) = (w v, w)
+
+A share stays the sender's until its round *lands*. Each node then subtracts what it sent and adds what came. So a round
+in flight is a correction that sums to zero over the nodes, and ``z_bar`` is the weighted mean of ``z`` alone.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 
 from ..backends import Backend, Route, Share
-from ..backends.buffers import Message, Pool, blend, factor
-from .wire import Transit, Wire
+from ..backends.buffers import Pool, blend, factor
+from .wire import Transfer, Wire
 
 
-@dataclass
-class Round:
-    """A round that has not been mixed in. ``wait`` gives its arrivals, and ``due`` is the step that takes them."""
+class Round(NamedTuple):
+    """A round that has been sent. It lands in step ``due``."""
 
+    transfer: Transfer
     due: int
-    wait: Callable[[], list[Share]]
-    buffers: list[Message] = field(default_factory=list)
-    listeners: list[Callable[[], None]] = field(default_factory=list)
-    """Called when the round is mixed in, just before its buffers are used again."""
-
-
-@dataclass
-class Push:
-    """A round that has been sent, while the weight that it takes is still counted in the sender's ``y``."""
-
-    round: Round
-    transit: Transit
-    weight: torch.Tensor
+    number: int | None = None
+    """How many rounds came before it. Loaded rounds have none."""
+    prepaid: bool = False
+    """Loaded from a state of format 1 or 2, whose senders had already given up their shares."""
 
 
 class PushSum:
-    """The mass of this process's nodes, and the rounds on their way to them.
-
-    A round is ``send``, ``wait``, ``release`` and ``mix``. With a delay, the ``mix`` comes in a later step.
-    """
+    """The mass of this process's nodes, and their rounds in flight."""
 
     def __init__(self, nodes: int, width: int, dtype: torch.dtype, device: torch.device, wire: Wire) -> None:
         self.wire = wire
         self.weight = torch.ones(nodes, 1, dtype=torch.float64, device="cpu")
         self.in_flight: deque[Round] = deque()
-        self.sent: Push | None = None
         self._pool = Pool(nodes, width, dtype, device)
         self._own = self._pool.take(dtype, device)
-        self._own_is_travelling = False
 
     @property
     def values(self) -> torch.Tensor:
@@ -59,77 +47,76 @@ class PushSum:
 
     def prepare_to_write(self) -> None:
         """At full width ``values`` is itself the message. While a round still reads it, move to another buffer."""
-        if self._own_is_travelling:
-            self._own, self._own_is_travelling = self._pool.take(self._pool.dtype, self._pool.device), False
+        if self.in_flight and self._own in self.in_flight[-1].transfer.buffers:
+            self._own = self._pool.take(self._pool.dtype, self._pool.device)
 
-    def send(self, backend: Backend, route: Route, index: int, due: int, spread: int = 1) -> None:
-        """Start round ``index``: push ``y / d`` and ``x / d`` to each out-neighbour, changing neither ``x`` nor ``y``.
+    def send(self, backend: Backend, route: Route, number: int, due: int, spread: int = 1) -> None:
+        """Start a round: promise each out-neighbour ``1 / d`` of the mass that has not been promised yet.
 
-        ``spread`` is the number of rounds that a delay keeps in flight. Keeping only ``1 / d`` in each would leave
-        little weight at home and blow up the local step ``alpha / y``, so the shares are that much smaller.
+        ``spread`` is the number of rounds that a delay keeps in flight. Promising ``1 - 1/d`` in each would leave
+        little for the later ones, so the shares are that much smaller.
         """
+        source, free = self._own, self.weight
+        if promised := [share for pending in self.in_flight for share in pending.transfer.sent()]:
+            source = self._pool.take(self._pool.dtype, self._pool.device)
+            source.values.copy_(self.values)
+            free = _add(source.values, free, promised, sign=-1)
         # A node whose in-neighbour has died gets nothing back, so all keep their weight until the graph is redrawn.
-        weight = self.weight * 0 if backend.regrouping else self.weight / (1 + spread * route.out_degree)
-        transit = self.wire.send(backend, route, self._own, weight, index)
-        self._own_is_travelling = self._own in transit.buffers
-        self.sent = Push(Round(due, transit.wait, transit.buffers), transit, weight * route.out_degree)
+        weight = free * 0 if backend.regrouping else free / (1 + spread * route.out_degree)
+        transfer = self.wire.send(backend, route, source, weight, number)
+        if source is not self._own and source not in transfer.buffers:
+            self._pool.give(source)
+        self.in_flight.append(Round(transfer, due, number))
 
-    def wait(self, step: float) -> None:
-        """Block until all that is due by ``step`` has arrived."""
-        for pending in [*self.in_flight, *([self.sent.round] if self.sent else [])]:
-            if pending.due <= step:
-                pending.wait()
+    def has_sent(self, number: int) -> bool:
+        """Whether that round is the newest in flight."""
+        return bool(self.in_flight) and self.in_flight[-1].number == number
 
-    def release(self) -> int:
-        """Keep ``x`` minus what was really sent, rounded or outdated as that may be. Returns the bytes sent."""
-        if not (push := self.sent):
-            return 0
-        self.weight -= push.weight
-        push.transit.subtract(self.values, self.weight)
-        self.in_flight.append(push.round)
-        self.sent = None
-        return push.transit.bytes
+    def wait(self, step: float) -> bool:
+        """Block until all that is due by ``step`` has arrived. False if nothing is due."""
+        due = self._due(step)
+        for pending in due:
+            pending.transfer.arrivals()
+        return bool(due)
 
-    def mix(self, step: float) -> None:
-        """Add the shares due by ``step``."""
-        self.preview(step)
-        self.accept(step)
-
-    def preview(self, step: float) -> None:
-        """The first half of ``mix``: it changes ``values`` alone, so it is undone by filling them again."""
-        weight = self.weight
-        for share in self._arrivals(step):
-            weight = weight + share.weight
-            blend(self.values, share.values, factor(share.weight / weight, self.values))
-
-    def accept(self, step: float) -> None:
-        """The second half of ``mix``: take the shares' weight, and be done with their rounds."""
-        for share in self._arrivals(step):
-            self.weight += share.weight
-        while self.in_flight and self.in_flight[0].due <= step:
+    def land(self, step: float) -> None:
+        """For the rounds due by ``step``: ``x <- x - sent + arrived``, and the same for ``y``."""
+        due = self._due(step)
+        sent = [share for pending in due for share in pending.transfer.sent()]
+        arrived = [share for pending in due for share in pending.transfer.arrivals()]
+        if due:
+            kept = _add(self.values, self.weight, sent, sign=-1)
+            self.weight.copy_(_add(self.values, kept, arrived, sign=1))
+        for _ in due:
             self._recycle(self.in_flight.popleft())
 
-    def cancel(self) -> None:
-        """Forget a push that was never released. Its receivers must do the same."""
-        if self.sent:
-            self.sent.round.wait()
-            self.sent.transit.subtract(self.values, self.weight)  # on scratch: it keeps the link's two ends in step
-            self._recycle(self.sent.round)
-            self.sent = None
+    def call_off(self, keep: int = 0) -> None:
+        """Forget all rounds but the oldest ``keep``, without landing them. If all nodes do, the sums are unchanged."""
+        for pending in list(self.in_flight)[keep:]:  # a link's two ends must still see the same messages, in order
+            pending.transfer.sent()
+            pending.transfer.arrivals()
+        while len(self.in_flight) > keep:
+            self._recycle(self.in_flight.pop())
 
     def shares(self) -> list[Share]:
-        """All the mass that this node answers for: its own, and what is on its way here."""
-        return [Share(self.values, self.weight), *self._arrivals(float("inf"))]
+        """All the mass that these nodes answer for."""
+        prepaid = [share for pending in self.in_flight if pending.prepaid for share in pending.transfer.arrivals()]
+        return [Share(self.values, self.weight), *prepaid]
 
-    def _arrivals(self, step: float) -> Iterator[Share]:
-        return (share for pending in self.in_flight if pending.due <= step for share in pending.wait())
+    def _due(self, step: float) -> list[Round]:
+        return [pending for pending in self.in_flight if pending.due <= step]
 
     def _recycle(self, finished: Round) -> None:
-        for listener in finished.listeners:
-            listener()
-        for buffer in finished.buffers:
+        for buffer in finished.transfer.buffers:
             buffer.return_borrowed()
-            if buffer is self._own:
-                self._own_is_travelling = False
-            else:
+            if buffer is not self._own:
                 self._pool.give(buffer)
+
+
+def _add(values: torch.Tensor, weight: torch.Tensor, shares: list[Share], sign: int) -> torch.Tensor:
+    """Add or remove ``shares``, changing ``values`` in place. Returns the new weight."""
+    for share in shares:
+        weight = torch.add(weight, share.weight, alpha=sign)
+        if share.values is not values:
+            blend(values, share.values, factor(sign * share.weight / weight, values))
+    return weight

@@ -8,7 +8,6 @@ from ..backends import Backend, Route
 from ..topology import Topology
 from .bundle import Bundle, Group
 from .descent import Descent
-from .finite import check_values, in_range
 
 
 class Rule:
@@ -26,31 +25,37 @@ class Rule:
     def step(self, backend: Backend, groups: list[Group], descend: bool = True) -> None:
         """Descend, push, mix, average. Without ``descend``, the step only gossips."""
         k = self.steps + 1
+        alphas = [self.stepsize(group, k) if descend else 0.0 for group in groups]
+        pushing = [bundle for bundle in self.pushing() if not bundle.has_pushed]
+        for bundle in pushing:
+            bundle.push_sum.wire.announce(backend, self._route(backend, bundle))
 
         # 1. Descend: x <- x - alpha g. This fills scratch buffers only, so a non-finite update changes nothing.
-        if descend:
-            with _profiled("descend"):
-                self.descent.prepare(self.bundles, groups, backend, k)
-        for bundle in self.bundles:
-            self._descend(bundle, groups[bundle.group], descend)
         with _profiled("descend"):
-            (self.descent.check if descend else check_values)(self.bundles, groups, backend, k)
-            for bundle in self.bundles:
-                self.descent.commit(bundle)
-                bundle.push_sum.accept(k)
+            if descend:
+                self.descent.stage(self.bundles, groups, alphas, backend, k)
+            else:
+                self.descent.skip(self.bundles, groups, backend, k)
+            self.descent.commit(self.bundles)
+
+        # With a delay, an earlier step's round lands here, so that what it brings is passed on at once.
+        for bundle in self.bundles:
+            if self.delay and _wait(bundle, k):
+                with _profiled("mix"), self.descent.set_aside(bundle, alphas[bundle.group]):
+                    bundle.push_sum.land(k)
 
         # 2. Push: send x/d and y/d to each of the d - 1 out-neighbours.
         with _profiled("push"):
-            for bundle in self.pushing():
+            for bundle in pushing:
                 self.push(backend, bundle)
+            for bundle in self.pushing():
+                bundle.push_sum.in_flight[-1].transfer.sent()  # a coded wire decodes it while it travels
 
         for bundle in self.bundles:
-            # 3. Mix: keep what was not sent, add the shares that are due, and set z = x / y.
-            with _profiled("wait"):
-                bundle.push_sum.wait(k)
+            # 3. Mix: subtract the shares that were sent, add those that have come, and set z = x / y.
+            _wait(bundle, k)
             with _profiled("mix"):
-                self.bytes_sent += bundle.push_sum.release()
-                bundle.push_sum.mix(k)
+                bundle.push_sum.land(k)
                 bundle.write()
 
                 # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat), with k counted from the bundle's first step.
@@ -61,22 +66,6 @@ class Rule:
         self.steps = k
         self._routes.clear()
 
-    def _descend(self, bundle: Bundle, group: Group, descend: bool = True) -> None:
-        """Leave in the bundle's values what it will push. With a delay, that includes the shares that are due."""
-        k = self.steps + 1
-        alpha = self.stepsize(group, k) if descend else 0.0
-        with _profiled("descend"):
-            if descend:
-                self.descent.stage(bundle, group, alpha)
-            else:
-                self.descent.skip(bundle)
-        if bundle.push_sum.in_flight:
-            with _profiled("wait"):
-                bundle.push_sum.wait(k)
-            with _profiled("mix"):
-                bundle.push_sum.preview(k)
-        self.descent.finish(bundle, alpha)
-
     def stepsize(self, group: Group, step: int) -> float:
         return self.descent.stepsize(group, self.strong_convexity or 0.0, step)
 
@@ -85,27 +74,34 @@ class Rule:
         return [bundle for bundle in self.bundles if bundle.pushes_at(self.steps + 1)]
 
     def push(self, backend: Backend, bundle: Bundle) -> None:
-        """Start sending the bundle's values for the coming step, unless that has been done."""
-        if bundle.push_sum.sent:
-            return
+        """Start sending the bundle's values for the coming step."""
+        spread = max(1, -(-self.delay // bundle.period))
+        bundle.push_sum.send(backend, self._route(backend, bundle), bundle.rounds, self.steps + 1 + self.delay, spread)
+        self.bytes_sent += bundle.push_sum.in_flight[-1].transfer.bytes
+
+    def push_early(self, backend: Backend, groups: list[Group], bundle: Bundle) -> None:
+        """Descend and push the next of ``pushing()`` ahead of ``step``, or raise FloatingPointError.
+
+        ``step`` descends again, and the round lands like any other. So the sums hold whatever changes in between.
+        """
+        k = self.steps + 1
+        bundle.push_sum.wire.announce(backend, self._route(backend, bundle))
+        self.descent.stage([bundle], groups, [self.stepsize(group, k) for group in groups], backend, k)
+        self.push(backend, bundle)
+
+    def _route(self, backend: Backend, bundle: Bundle) -> Route:
         if bundle.rounds not in self._routes:
             self._routes[bundle.rounds] = backend.route(self.topology, bundle.rounds)
-        spread = max(1, -(-self.delay // bundle.period))
-        bundle.push_sum.send(backend, self._routes[bundle.rounds], bundle.rounds, self.steps + 1 + self.delay, spread)
-
-    def push_early(self, backend: Backend, bundle: Bundle, group: Group) -> bool:
-        """Descend and push the next of ``pushing()`` ahead of ``step``. False if the update is not finite.
-
-        ``step`` descends again and keeps ``x`` minus what was sent, so the sums hold whatever changes in between.
-        """
-        self._descend(bundle, group)
-        if finite := in_range(bundle):
-            self.push(backend, bundle)
-        return finite
+        return self._routes[bundle.rounds]
 
     def forget_routes(self) -> None:
         """Call when the graph's nodes have changed."""
         self._routes.clear()
+
+
+def _wait(bundle: Bundle, step: int) -> bool:
+    with _profiled("wait"):
+        return bundle.push_sum.wait(step)
 
 
 def _profiled(phase: str) -> AbstractContextManager[object]:

@@ -188,14 +188,10 @@ class DistributedBackend(Backend):
                 return result
             self._living = rest
 
-    def reserve(self, label: str) -> Callable[[Reductions], None]:
-        team, links = Team(self.connections, self._members, label, self.connections.step), self.connections
-
-        def run(reductions: Reductions) -> None:
-            if not links.failed:
-                links.submit(team.follow(reductions), "background")
-
-        return run
+    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
+        if not self.failed:
+            team = Team(self.connections, self._members, label, self.connections.step)
+            self.connections.submit(team.follow(reductions), "background")
 
     def drain(self, activity: str) -> None:
         self.connections.drain(activity)
