@@ -1,9 +1,8 @@
 """The ``torch.optim`` contract."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any, NoReturn
 
@@ -131,7 +130,6 @@ class GradientPush(torch.optim.Optimizer):
 
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
         self._node = Node(options, base, period)
-        self._joining = False
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
@@ -260,15 +258,8 @@ class GradientPush(torch.optim.Optimizer):
             )
         node = self._node
         node.meet("join()")
-        if self._joining or len(node.backend.names) == 1:
+        with joining(node) if len(node.backend.names) > 1 else nullcontext():
             yield
-            return
-        self._joining = True
-        try:
-            with joining(node):
-                yield
-        finally:
-            self._joining = False
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""

@@ -1,12 +1,14 @@
 """The transfers written for NCCL, run on gloo."""
 
+import contextlib
+
 import pytest
 import torch
 import torch.distributed as dist
 from problem import assert_same, irregular, loss_of, make_model, outcome, reference, stack, train, with_hook
 from ranks import run
 
-from torch_gradpush import GradientPush, topology
+from torch_gradpush import GradientPush, PeerError, topology
 from torch_gradpush.backends.distributed import backend
 from torch_gradpush.rule import bundle
 
@@ -61,5 +63,21 @@ def test_no_order_of_operations_depends_on_what_one_rank_sees():
     def work(rank):
         bundle.WIDTH = 5
         assert_same(loop(rank, True), loop(rank, False))
+
+    run(3, work)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_two_optimizers_stepped_in_another_order_on_one_rank_never_get_each_other_s_shares(delay):
+    def work(rank):
+        backend.uses_nccl = lambda group, device: True
+        params = [torch.full((8,), 1.0), torch.full((8,), 100.0)]
+        optimizers = [GradientPush([param], 0, delay=delay, timeout=1.5) for param in params]
+        for optimizer in optimizers:
+            optimizer.step()
+        with contextlib.nullcontext() if delay else pytest.raises(PeerError):
+            for optimizer in optimizers[:: -1 if rank == 1 else 1] * 4:
+                optimizer.step()
+        assert [param[0].item() for param in params] == [1, 100]
 
     run(3, work)

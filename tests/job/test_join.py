@@ -57,3 +57,24 @@ def test_join_adds_no_collective_to_a_step():
         return optimizer._node.rule.steps
 
     assert run(4, work) == [1 + 9 + 3] * 4
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_nested_blocks_end_together_whatever_the_order_and_number_of_steps(delay):
+    def work(rank):
+        critic, actor = (torch.full((2,), value, dtype=torch.float64) for value in (1.0, 100.0))
+        first, second = (
+            GradientPush([z], 0.1, topology=irregular(3), delay=delay, timeout=20) for z in (actor, critic)
+        )
+        critic.grad, actor.grad = torch.ones_like(critic), torch.ones_like(actor)
+        for batches in ([2, 0, 7], [4, 9, 2]):
+            with first.join(), second.join():
+                for _ in range(batches[rank]):
+                    second.step()
+                    second.step()
+                    first.step()
+        first.synchronize()
+        second.synchronize()
+        assert [actor[0].item(), critic[0].item()] == pytest.approx([100 - 0.8, 1 - 1.6])
+
+    run(3, work)

@@ -80,3 +80,13 @@ def test_a_rank_that_never_starts_is_named():
         dist.barrier()
 
     run(3, work)
+
+
+def test_optimizers_first_used_in_another_order_on_one_rank_are_refused():
+    def work(rank):
+        first, second = [GradientPush([torch.zeros(2)], 0.1) for _ in range(2)][:: -1 if rank == 1 else 1]
+        first.step()
+        with pytest.raises(ValueError, match="different orders"):
+            second.step()
+
+    run(3, work)

@@ -78,6 +78,9 @@ class Backend(ABC):
         """Some shares travel where all ranks must post everything, the user's collectives included, in one order."""
         return False
 
+    def claim_group(self) -> None:  # noqa: B027
+        """Collective: this backend will push again and again, between the pushes of any others on its group."""
+
     def prepare(self, topology: Topology, tolerate_losses: bool) -> None:  # noqa: B027
         """Collective, once the processes are known to agree: get ready to push over ``topology``."""
 

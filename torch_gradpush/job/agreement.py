@@ -15,6 +15,7 @@ from ..rule.bundle import Bundle, parameter_name
 from ..topology.inspection import fingerprint
 
 ACTIVITY = "the start-up check"
+_LAST_USED: dict[tuple[int, ...], int] = {}
 
 
 def check(
@@ -34,6 +35,20 @@ def check(
             'process_group=torch.distributed.new_group(backend="gloo")'
         )
     backend.prepare(options.topology, options.tolerates_deaths)
+
+
+def check_order(backend: Backend, serial: int) -> None:
+    """Collective, at an optimizer's first use. ``serial`` counts the optimizers that this process built before it.
+
+    The ranks' optimizers pair up in the order of their first use, and two of the same shapes would otherwise pass.
+    """
+    earlier = _LAST_USED.get(key := tuple(backend.names), -1)
+    _LAST_USED[key] = serial
+    if not all(backend.agree([serial > earlier], ACTIVITY)):
+        raise ValueError(
+            "the ranks have first used their optimizers in different orders, so each is paired with another's. Build "
+            "them in one order on every rank, and call connect() on each in one order before the loop"
+        )
 
 
 def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:

@@ -1,5 +1,6 @@
 """One process's part in a job: all that it must do together with its peers, around the steps."""
 
+import itertools
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
@@ -11,11 +12,12 @@ import torch
 from ..backends.distributed.backend import world_size
 from ..options import Options
 from ..rule.bundle import Bundle
-from . import agreement, bases, consensus, model_state, surroundings
+from . import agreement, averaging, bases, consensus, model_state, surroundings
 from .admission import Admission
-from .replica import Replica
+from .replica import Replica, looks_frozen
 
 _EXISTING: "weakref.WeakSet[Node]" = weakref.WeakSet()
+_SERIALS = itertools.count()
 
 
 class Node(Replica):
@@ -29,8 +31,9 @@ class Node(Replica):
         """Called with whether the step will differ from a plain descent along the present gradients."""
         self.after_step: list[Callable[[], None]] = []
         self.admission = Admission() if options.elastic else None
-        self._model_copied = self._base_tried = self._looked_around = False
+        self._warned_of_buffers = self._model_copied = self._looked_around = False
         self._ddp_modules: list[weakref.ref[Any]] = []
+        self._serial, self._met_before = next(_SERIALS), False
         _EXISTING.add(self)
 
     @torch.no_grad()
@@ -51,6 +54,11 @@ class Node(Replica):
             self.cancel_early_pushes(self.retired, agreement.ACTIVITY)
             self.retired = None
         agreement.check(backend, self.groups, rule.bundles, options, rule.steps, self.kind)
+        if options.backend is None and not self._met_before:
+            agreement.check_order(backend, self._serial)
+            backend.claim_group()
+            self._met_before = True
+        self._agree_on_frozen(self.new, agreement.ACTIVITY)
         mu = options.strong_convexity
         if mu is None:
             mu = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)

@@ -1,5 +1,6 @@
 """The backend whose nodes are processes."""
 
+import gc
 import itertools
 import os
 import time
@@ -26,10 +27,13 @@ from .ordered import OrderedTransfers, uses_nccl
 from .pair import check_descriptors
 from .waiter import Task
 
+_USERS: dict[str, "weakref.WeakSet[DistributedBackend]"] = {}
+"""The optimizers' backends on each process group."""
 
-def world_size() -> int:
+
+def world_size(group: dist.ProcessGroup | None = None) -> int:
     """0 before ``init_process_group``."""
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 0
+    return dist.get_world_size(group) if dist.is_available() and dist.is_initialized() else 0
 
 
 def open_group(group: dist.ProcessGroup | None, timeout: float, step: int) -> Backend:
@@ -62,6 +66,7 @@ class DistributedBackend(Backend):
     def __init__(self, links: Links, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
         self.connections, self._store, self._group = links, store, group
         self.membership: Membership | None = None
+        self._may_use_group = group is not None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
         self.name, self.names = links.name, links.names
         self.draw_graph_on(links.names, epoch=0)
@@ -77,6 +82,23 @@ class DistributedBackend(Backend):
     def connect(self, names: set[int]) -> None:
         if missing := self.connections.connect(self._store, sorted(names), self.connections.timeout):
             self.connections.give_up("absent", missing[0], "the start-up")
+
+    def claim_group(self) -> None:
+        """NCCL matches messages by order alone, so two optimizers on one communicator could get each other's.
+
+        Once a group has two, they all keep to their own connections.
+        """
+        if self._group is None:
+            return
+        users = _USERS.setdefault(self._group.group_name, weakref.WeakSet())
+        if self in users:
+            return
+        if any(user.matches_by_order for user in users):
+            gc.collect()  # it may belong to an optimizer that is no longer in use
+        if self.anyone(bool(users), "the start-up"):
+            for user in (self, *users):
+                user._may_use_group = False
+        users.add(self)
 
     def prepare(self, topology: Topology, tolerate_losses: bool) -> None:
         if self.membership:
@@ -101,7 +123,7 @@ class DistributedBackend(Backend):
 
     @property
     def matches_by_order(self) -> bool:
-        return any(self._ordered.values())
+        return self._may_use_group and any(self._ordered.values())
 
     def begin_step(self) -> bool:
         self.connections.check()
@@ -135,9 +157,9 @@ class DistributedBackend(Backend):
     def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
         device = message.pool.device
         if device not in self._ordered:
-            nccl = self._group is not None and uses_nccl(self._group, device)
+            nccl = self._may_use_group and uses_nccl(self._group, device)
             self._ordered[device] = OrderedTransfers(self.connections, self._group, device) if nccl else None
-        if ordered := self._ordered[device]:
+        if self._may_use_group and (ordered := self._ordered[device]):
             return self._waiting_for(ordered.push(route, message, minimum))
         return self._waiting_for(
             transfers.push(self.connections, route, message, minimum, self._epoch, next(self._pushes))
