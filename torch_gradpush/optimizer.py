@@ -97,7 +97,6 @@ class GradientPush(torch.optim.Optimizer):
         )
         self._attach(options, None, period)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})
-        self._node.state = self.state
 
     @classmethod
     def wrap(
@@ -138,6 +137,15 @@ class GradientPush(torch.optim.Optimizer):
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
         self._node.groups = groups
+
+    @property
+    def state(self) -> Any:
+        """A wrapper's is its base's, so moments can be read and reset through it."""
+        return (self._node.base or self._node).state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        (self._node.base or self._node).state = state
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, on every rank before the same step. With ``init_sync`` it starts from rank 0's values."""
@@ -191,9 +199,9 @@ class GradientPush(torch.optim.Optimizer):
     def __getattr__(self, name: str) -> Any:
         """A wrapper passes on its base's other methods and attributes."""
         hidden = name.startswith("_") or name in (*_SET_BY_SCALER, "optimizer")  # frameworks unwrap by that last one
-        if hidden or self._node.base is None:
+        if hidden or self._node.watch is None:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self._node.base, name)
+        return self._node.watch.attribute(name)
 
     def connect(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None) -> int:
         """Collective: start from the first rank's parameters and buffers, as DDP does. Returns the steps taken so far.
@@ -304,9 +312,8 @@ class GradientPush(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._attach(state["_options"], state["_base"], state["_period"])
         # torch adds a key to the defaults here, which must not reach a base optimizer that does not know it.
-        super().__setstate__({"defaults": {}, "state": defaultdict(dict)})
+        super().__setstate__({"defaults": {}})
         self.defaults = state["defaults"]
-        self._node.state = self.state
         if "_groups" in state:
             self._node.groups = state["_groups"]
         self._node.check_groups()

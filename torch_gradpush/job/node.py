@@ -63,9 +63,8 @@ class Node(Replica):
         if mu is None:
             mu = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
         rule.strong_convexity = agreement.strong_convexity(backend, rule.strong_convexity, mu)
-        if self.base and not self._base_tried and backend.size > 1 and not options.elastic:
+        if self.base and backend.size > 1 and not options.elastic:
             bases.check_follows_mixing(self.base)
-            self._base_tried = True
         if rule.steps:
             self._check_resumed_states()
         self.connected = True
@@ -206,3 +205,5 @@ class Node(Replica):
             self.admission.invite(self)
         for listener in list(self.after_step):
             listener()
+        if self.watch:
+            self.watch.after_step()

@@ -17,6 +17,7 @@ from ..rule.descent import Descent, TrackedDescent, WrappedDescent
 from ..rule.push_sum import Round
 from ..rule.step import Rule
 from . import model_state, records, refusals
+from .base_watch import BaseWatch
 from .records import Record
 
 
@@ -25,7 +26,12 @@ class Replica:
 
     def __init__(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
         self.options, self.base, self.period = options, base, check_count("period", period, 1)
-        descent = WrappedDescent(lambda: base.step()) if base else TrackedDescent() if options.tracking else Descent()
+        self.watch = (
+            BaseWatch(base, lambda: options.backend is not None or world_size(options.process_group) > 1)
+            if base
+            else None
+        )
+        descent = WrappedDescent(self.watch.step) if self.watch else TrackedDescent() if options.tracking else Descent()
         self.rule = Rule(descent, options.topology, options.delay)
         self.state: dict[torch.Tensor, Record] = defaultdict(dict)
         self.connected = False

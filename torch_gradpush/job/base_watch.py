@@ -1,0 +1,190 @@
+"""Telling the user when a wrapped optimizer trains its rank alone, which only the real run can show."""
+
+import functools
+import inspect
+import warnings
+import weakref
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+_WINDOWS = [32 << doublings for doublings in range(8)]
+"""The steps that are judged together: the fewest in which the parameters were mixed often enough."""
+_LEAST_MIXINGS = 6
+_LAGS = 3
+_PARAMETERS, _NUMBERS = 4, 16
+_in_a_wrapper = ContextVar("in_a_wrapper", default=False)
+
+
+class BaseWatch:
+    """Steps ``base``, and warns once if it undoes the mixing, and once if it is driven without the wrapper.
+
+    ``has_peers`` says whether either would matter.
+    """
+
+    def __init__(self, base: torch.optim.Optimizer, has_peers: Callable[[], bool]) -> None:
+        self._base, self._has_peers = base, has_peers
+        self._name = type(base).__name__
+        self._sample = _Sample([])
+        self._rows: list[torch.Tensor] = []  # for each step of the window: before, lr times gradient, after
+        self._steps = 0
+        self._next_window: int | None = None if type(base).step.__module__.startswith("torch.optim.") else 0
+        self._stray_updates = 0
+        self._warned_of_strays = False
+        # SAM and its like hold the optimizer that makes the update.
+        for optimizer in [base, *(item for item in vars(base).values() if isinstance(item, torch.optim.Optimizer))]:
+            if hasattr(optimizer, "_optimizer_step_post_hooks"):
+                weakref.finalize(self, optimizer.register_step_post_hook(_StepHook(self)).remove)
+
+    # A base that steers back to weights of its own.
+
+    def step(self) -> None:
+        self._steps += 1
+        watching = self._next_window is not None and self._steps > self._next_window and self._has_peers()
+        noted = self._note_inputs() if watching else None
+        token = _in_a_wrapper.set(True)
+        try:
+            self._base.step()
+        finally:
+            _in_a_wrapper.reset(token)
+        if noted:
+            self._rows.append(torch.stack([*noted, self._sample.values()]))
+
+    def after_step(self) -> None:
+        """Call once the wrapper's step is complete, as the user may have made warnings raise."""
+        self._stray_updates = 0
+        length = len(self._rows)
+        if length not in _WINDOWS:
+            return
+        before, gradient, after = torch.stack(self._rows, dim=2).cpu().double()
+        mixings = (before[:, 1:] != after[:, :-1]).any(0).sum()
+        if mixings < _LEAST_MIXINGS and length < _WINDOWS[-1]:
+            return
+        self._rows.clear()
+        self._next_window = self._steps + 2 * (self._steps - length)  # ever more rarely
+        if _undoes_mixing(before, gradient, after, self._sample.eps):
+            self._next_window = None
+            warnings.warn(
+                f"{self._name} steers the parameters back to weights of its own, such as master weights, which undoes "
+                "the mixing: the ranks are drifting apart. Wrap an optimizer that adds its update to the parameters, "
+                "and keep them in float32 with autocast",
+                stacklevel=2,
+            )
+
+    def _note_inputs(self) -> tuple[torch.Tensor, torch.Tensor] | None:
+        """A window is a run of steps in which all the sampled parameters have dense gradients."""
+        if not (self._rows and self._sample.can_be_followed()):
+            self._rows.clear()
+            self._sample = _Sample(self._base.param_groups)
+        if not self._sample.params:
+            return None
+        lr = self._base.param_groups[0].get("lr")
+        return self._sample.values(), self._sample.gradients() * (1 if lr is None else lr)
+
+    # A base that is driven without the wrapper.
+
+    def attribute(self, name: str) -> Any:
+        """The base's attribute. A method is watched, as it may update the parameters."""
+        found = getattr(self._base, name)
+        if not inspect.ismethod(found) or self._warned_of_strays:
+            return found
+
+        @functools.wraps(found)
+        def watched(*args: Any, **kwargs: Any) -> Any:
+            sample, updates = _Sample(self._base.param_groups), self._stray_updates
+            before = sample.values()
+            result = found(*args, **kwargs)
+            if updates == self._stray_updates and not torch.equal(before, sample.values()):
+                self.note_stray_update()
+            return result
+
+        return watched
+
+    def note_stray_update(self) -> None:
+        """One between two steps is fine: that step gossips its result."""
+        self._stray_updates += 1
+        if self._stray_updates > 1 and not self._warned_of_strays and self._has_peers():
+            self._warned_of_strays = True
+            warnings.warn(
+                f"{self._name} is updating the parameters without the wrapper's step(), which alone gossips, so this "
+                "rank is training by itself. Call the wrapper's step(). If the optimizer needs other calls, as SAM "
+                "does, wrap the one inside it instead: sam.base_optimizer = GradientPush.wrap(sam.base_optimizer)",
+                stacklevel=1,
+            )
+
+
+class _StepHook:
+    """Notes a step that no wrapper asked for. It keeps nothing alive, and a copy of it does nothing."""
+
+    def __init__(self, watch: BaseWatch | None = None) -> None:
+        self._watch = watch and weakref.ref(watch)
+
+    def __call__(self, *_: object) -> None:
+        if self._watch and not _in_a_wrapper.get() and (watch := self._watch()):
+            watch.note_stray_update()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _StepHook, ()
+
+
+class _Sample:
+    """A few numbers, spread evenly, of a few of the parameters that have dense gradients."""
+
+    def __init__(self, groups: list[dict[str, Any]]) -> None:
+        candidates = [param for group in groups for param in group["params"] if _has_dense_gradient(param)]
+        self.params = candidates[:: max(1, -(-len(candidates) // _PARAMETERS))]
+        self.eps = max((torch.finfo(param.dtype).eps for param in self.params), default=0.0)
+        self._layout = self._read_layout()
+        self._spots = [torch.arange(0, size, -(-size // _NUMBERS), device=device) for size, device in self._layout]
+
+    def can_be_followed(self) -> bool:
+        return all(map(_has_dense_gradient, self.params)) and self._layout == self._read_layout()
+
+    def values(self) -> torch.Tensor:
+        return self._take(self.params)
+
+    def gradients(self) -> torch.Tensor:
+        return self._take([param.grad for param in self.params])
+
+    def _read_layout(self) -> list[tuple[int, torch.device]]:
+        return [(param.numel(), param.device) for param in self.params]
+
+    def _take(self, tensors: list[Any]) -> torch.Tensor:
+        parts = [tensor.detach().take(spots).real for tensor, spots in zip(tensors, self._spots)]
+        return torch.cat([part.to(parts[0].device) for part in parts]) if parts else torch.zeros(0, device="cpu")
+
+
+def _has_dense_gradient(param: torch.Tensor) -> bool:
+    return param.numel() > 0 and param.grad is not None and not param.grad.is_sparse
+
+
+def _undoes_mixing(before: torch.Tensor, gradient: torch.Tensor, after: torch.Tensor, eps: float) -> bool:
+    """Each argument has a row for each sampled number, and a column for each step.
+
+    Two accounts of the base's updates are fitted to each row. In one, an update follows from the gradients and the
+    earlier updates, as with momentum. In the other, it also takes back all that mixing has moved, at once or in time.
+    """
+
+    def lagged(series: torch.Tensor, lag: int) -> torch.Tensor:
+        return series[:, _LAGS - lag : series.shape[1] - lag]
+
+    def misfit(target: torch.Tensor, causes: list[torch.Tensor]) -> torch.Tensor:
+        design = torch.nn.functional.normalize(torch.stack([*causes, torch.ones_like(target)], dim=2), dim=1)
+        fitted = design @ torch.linalg.lstsq(design, target[..., None], driver="gelsd").solution
+        return (fitted[..., 0] - target).norm(dim=1) + eps * after.norm(dim=1)  # no account can beat the rounding
+
+    def advantage(*common: torch.Tensor) -> float:
+        adds = misfit(lagged(update, 0), [*common, lagged(update, 1), lagged(update, 2)])
+        takes_back = misfit(lagged(net, 0), [*common, lagged(net, 1), lagged(update, 1) + lagged(mixed, 0)])
+        return float((adds / takes_back).nanmedian())
+
+    if not all(series.isfinite().all() for series in (before, gradient, after)):
+        return False
+    update, mixed = after - before, before - after.roll(1, dims=1)
+    net = update + mixed
+    # Without noise, two gradients in a row can give away what mixing did, and then both accounts fit. One gradient
+    # cannot, but it explains good optimizers less well, so it takes far more evidence.
+    newest = lagged(gradient, 0)
+    return advantage(newest, lagged(gradient, 1), lagged(before, 0)) > 3 or advantage(newest) > 30
