@@ -23,6 +23,7 @@ class FakeDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.fake, self.stalls = FakeTensorMode(allow_non_fake_inputs=True), []
+        self.made = []  # the calls that allocated on the device
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
@@ -43,7 +44,10 @@ class FakeDevice(TorchFunctionMode):
         if from_host and not kwargs.get("non_blocking"):
             self.stalls.append(f"{name} from the host")
         with self.fake:
-            return function(*args, **kwargs)
+            result = function(*args, **kwargs)
+        if isinstance(result, FakeTensor) and not result._is_view() and all(result is not leaf for leaf in leaves):
+            self.made.append(name)
+        return result
 
 
 def can_index_fake_cuda_tensors():
@@ -80,6 +84,19 @@ def test_a_step_reads_from_the_device_once_however_many_bundles_there_are(mode, 
             optimizer.step()
     assert len(optimizer._node.rule.bundles) == 5
     assert device.stalls == ["cpu"]
+
+
+@pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
+@pytest.mark.parametrize("mode", [{"delay": 2, "wire_dtype": torch.bfloat16}, {"tracking": True, "wire_bits": 2}])
+def test_a_state_dict_makes_no_copy_on_the_device(mode):
+    with FakeDevice() as device:
+        param = torch.zeros(3, 2, device=torch.device("cuda", 0))
+        optimizer = GradientPush([param], 0.1, backend=Simulated(3), init_sync=False, **mode)
+        for _ in range(3):
+            optimizer.step()
+        device.made.clear()
+        state = optimizer.state_dict()
+    assert device.made == [] and state["state"][0]["gradient_push"]["average"].is_cpu
 
 
 def test_mps_is_refused():

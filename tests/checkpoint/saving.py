@@ -19,3 +19,20 @@ def build(size, seed=0, wrapped=False, **options):
 
 def everything(model, optimizer):
     return copy.deepcopy((model.state_dict(), optimizer.state_dict()["state"]))
+
+
+class Packed(torch.Tensor):
+    """Like a quantized moment, it wraps its codes and knows next to no operations."""
+
+    @staticmethod
+    def __new__(cls, codes):
+        return torch.Tensor._make_wrapper_subclass(cls, codes.shape, dtype=torch.float64)
+
+    def __init__(self, codes):
+        self.codes = codes
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        if function not in (torch.ops.aten.clone.default, torch.ops.aten.detach.default):
+            raise NotImplementedError(function)
+        return Packed(args[0].codes.clone())

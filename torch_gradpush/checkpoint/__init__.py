@@ -17,7 +17,7 @@ from ..job import state_dict as stored
 from ..job.agreement import digest
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
-from . import files
+from . import files, fitting
 from .merge import merge
 
 _T = TypeVar("_T")
@@ -122,17 +122,21 @@ def load_checkpoint(
             shard.update(files.read_shard(folder, entries[list(found).index(backend.name)]))
         else:
             shards = [files.read_shard(folder, entry, mmap=True) for entry in entries]
-            shard.update(merge(shards, [backend.rank, backend.size]))
-        _check_model(model, shard["model"], folder)
+            merged, warn = merge(shards, [backend.rank, backend.size], model, buffers)
+            shard.update(merged, warn=warn)
+        shard["fits"] = fitting.check(model, shard["model"], folder)
         if node:
             stored.check(node, shard["optimizer"])
             if shard["keys"] != _keys(model, node):
                 raise CheckpointError(f"{folder} lists the optimizer's parameters in another order: build it as it was")
 
     _on_all_ranks(backend, _LOAD, read)
-    model.load_state_dict(shard["model"])
+    with fitting.undone_on_failure(model, needed=backend.anyone(not shard["fits"], _LOAD)):
+        _on_all_ranks(backend, _LOAD, lambda: bool(model.load_state_dict(shard["model"])))
     if optimizer:
         optimizer.load_state_dict(shard["optimizer"])
+    if "warn" in shard:
+        shard["warn"]()
     return shard["extra"]
 
 
@@ -170,19 +174,3 @@ def _keys(model: torch.nn.Module, node: Node) -> list[list[str]]:
             "holds them all, such as nn.ModuleList([encoder, head])"
         )
     return [keys[id(param)] for param in params]
-
-
-def _check_model(model: torch.nn.Module, saved: dict[str, Any], folder: Path) -> None:
-    mine, theirs = (
-        {
-            key: f"of shape {tuple(value.shape)}" if torch.is_tensor(value) else "an object"
-            for key, value in state.items()
-        }
-        for state in (model.state_dict(), saved)
-    )
-    for key in mine | theirs:
-        if mine.get(key) != theirs.get(key):
-            raise CheckpointError(
-                f"{folder} is another model's checkpoint: {key!r} is {theirs.get(key, 'absent')} there and "
-                f"{mine.get(key, 'absent')} here"
-            )

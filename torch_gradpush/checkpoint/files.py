@@ -12,7 +12,8 @@ from typing import IO, Any
 
 import torch
 
-from ..errors import CheckpointError, listing
+from ..errors import CheckpointError
+from ..job import safe_load
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -52,12 +53,9 @@ def write_shard(folder: Path, rank: int, shard: dict[str, Any]) -> dict[str, Any
     """Returns the shard's entry for the manifest."""
     path = folder / f"rank-{rank}.pt"
     _write(path, lambda file: torch.save(shard, file))
-    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
-        raise CheckpointError(
-            f"extra or param_groups holds {listing(sorted(unsafe))}, which could not be loaded safely. Store tensors "
-            "and plain Python values, such as an object's state_dict()"
-        )
-    torch.load(path, map_location="cpu", weights_only=True, mmap=True)  # older checkpoints go only once this one opens
+    if reason := safe_load.refusal(path, shard):
+        raise CheckpointError(reason)
+    safe_load.load(path, mmap=True)  # older checkpoints go only once this one opens
     return {"file": path.name, "bytes": path.stat().st_size, "sha256": _digest(path)}
 
 
@@ -82,7 +80,7 @@ def read_shard(folder: Path, entry: dict[str, Any], mmap: bool = False) -> dict[
         raise CheckpointError(f"{path} is truncated or damaged: {size} bytes, not {entry['bytes']}.{_fallback(folder)}")
     if _digest(path) != entry["sha256"]:
         raise CheckpointError(f"{path} is damaged: its checksum is wrong.{_fallback(folder)}")
-    return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
+    return safe_load.load(path, mmap)
 
 
 def prune(current: Path, keep: int) -> None:

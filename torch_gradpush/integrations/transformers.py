@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from transformers import Trainer, TrainerCallback
 
+from ..job import safe_load
 from ..job.state_dict import KEY
 from ..optimizer import innermost, unwrap
 from .training import Training, check_options, gossiping, portable_state
@@ -82,7 +83,7 @@ class GradientPushTrainer(Trainer):
     def _begin(self) -> None:
         assert self._training
         path = self._resumed_from and self._own_file(self._resumed_from)
-        own = torch.load(path, map_location="cpu", weights_only=True) if path and path.exists() else None
+        own = safe_load.load(path) if path and path.exists() else None
         if self._resumed_from and self._training.resume(own) and own and own["scaler"] and self.accelerator.scaler:
             self.accelerator.scaler.load_state_dict(own["scaler"])
         self._training.start(int(self.state.logging_steps) if self.args.logging_strategy == "steps" else 50)

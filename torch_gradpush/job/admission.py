@@ -7,7 +7,7 @@ import torch
 
 from ..backends.distributed.elastic import ElasticBackend, enter
 from ..backends.distributed.meeting import Elastic
-from . import agreement, bases, model_state, state_dict
+from . import agreement, bases, model_state, safe_load, state_dict
 from .replica import Replica
 
 
@@ -27,7 +27,7 @@ class Admission:
         backend, served = enter(cast(Elastic, node.options.backend), node.options.timeout, self._facts(node))
         if served is not None:
             try:
-                state = torch.load(io.BytesIO(served), map_location="cpu", weights_only=True)
+                state = safe_load.load(io.BytesIO(served))
                 state_dict.unpack(node, state["optimizer"])
             except BaseException:
                 backend.connections.close()  # the others would wait for this rank's shares
@@ -62,5 +62,7 @@ class Admission:
         return agreement.describe(node.groups, node.options, 0, 1, node.kind) | {
             f"tensor {name!r}": f"shape {tuple(slot.tensor.shape)}, {slot.tensor.dtype}"
             for name, slot in node.rest_of(self._model).items()
-            if slot.persistent and slot.dense
+            if slot.persistent
+            and slot.dense
+            and not (slot.owner is not None and model_state.loads_in_its_own_way(slot.owner))
         }

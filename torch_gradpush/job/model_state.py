@@ -15,6 +15,7 @@ from .agreement import digest
 from .consensus import CHUNK
 
 Model = nn.Module | Mapping[str, torch.Tensor]
+_RIGID_LOADERS = [kind._load_from_state_dict for kind in (nn.Module, nn.BatchNorm1d, nn.InstanceNorm1d)]
 
 
 class Slot(NamedTuple):
@@ -35,6 +36,20 @@ class Slot(NamedTuple):
 
 def is_dense(tensor: torch.Tensor) -> bool:
     return tensor.layout == torch.strided and not (tensor.is_quantized or tensor.is_nested)
+
+
+def loads_in_its_own_way(module: nn.Module) -> bool:
+    """Such a module may resize its tensors to fit a state, as quantization observers and lazy modules do."""
+    loader = type(module)._load_from_state_dict
+    return loader not in _RIGID_LOADERS or bool(module._load_state_dict_pre_hooks)
+
+
+def slot_at(modules: dict[str, nn.Module], name: str, tensor: torch.Tensor) -> Slot:
+    """The slot with that dotted name among a model's ``modules``."""
+    path, _, attribute = name.rpartition(".")
+    owner = modules.get(path)
+    is_parameter = isinstance(tensor, nn.Parameter) or (owner is not None and attribute in owner._parameters)
+    return Slot(tensor, owner, attribute, is_parameter)
 
 
 def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = lambda _: False) -> dict[str, Slot]:
