@@ -223,10 +223,11 @@ class GradientPush(torch.optim.Optimizer):
 
     def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
         """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
-        self._node.build()
-        if param not in self.state:
+        node = self._node
+        node.build()
+        if param not in set(node.params):
             raise ValueError("that tensor is not one of this optimizer's parameters")
-        weight = self.state[param]["push_sum_weight"].to("cpu", copy=True)
+        weight = node.weight_of(param)
         return weight if self._node.options.simulated else weight[0]
 
     def consensus_gap(self) -> float:
@@ -235,12 +236,17 @@ class GradientPush(torch.optim.Optimizer):
         node.meet("consensus_gap()")
         return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()")
 
-    def synchronize(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None) -> None:
-        """Collective: give every rank ``z_bar`` and ``y = 1``, and the mean of ``model``'s buffers.
+    def synchronize(
+        self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None, *, buffers: str | None = None
+    ) -> None:
+        """Collective: give every rank ``z_bar`` and ``y = 1``, and the same buffers and frozen parameters of ``model``.
+
+        Frozen parameters and normalisation statistics become their mean, and torch's other buffers the first rank's.
+        For your own buffers, ``buffers`` is ``"first"`` or ``"mean"``. None is the mean, with one warning.
 
         In a simulation, pass the stacked buffers from ``stack_module_state`` as ``model``.
         """
-        self._node.synchronize(model)
+        self._node.synchronize(model, buffers)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

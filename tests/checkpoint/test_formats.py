@@ -25,6 +25,11 @@ def test_format_2_still_opens():
     assert_opens_whole(FORMAT_1.with_name("format-2"), 3, {"wire_bits": 2, "wrapped": True})
 
 
+def test_format_3_still_opens():
+    """The fixture's first layer is frozen, and its second was unfrozen after 2 of its 5 steps."""
+    assert_opens_whole(FORMAT_1.with_name("format-3"), 3, {"wire_bits": 2, "wrapped": True})
+
+
 def assert_opens_whole(folder, size, options):
     def work(rank):
         model, optimizer = build(size, seed=1, **options)

@@ -66,7 +66,8 @@ def test_connect_copies_and_synchronize_averages_every_kind_of_buffer():
         optimizer = GradientPush(model.parameters(), 0.1, init_sync=False, timeout=10)
         with recorded_warnings() as messages:
             optimizer.synchronize(model)
-        assert len(messages) == 1 and "table" in messages[0] and len(model.cache) == 4 + rank
+        assert len(messages) == 1 and "table" in messages[0] and "0.half_buffer" in messages[0]
+        assert len(model.cache) == 4 + rank
         expected = readable(with_buffers(2)) | {
             name: torch.zeros(3, 3) for name in ("0.sparse_buffer", "0.compressed_buffer")
         }
@@ -122,7 +123,7 @@ def test_random_initialisations_are_never_averaged(tmp_path):
 
 def test_a_simulation_s_stacked_buffers():
     buffers = {"mean": torch.tensor([[0.0], [3.0], [6.0]]), "count": torch.tensor([1, 1, 5])}
-    GradientPush([torch.zeros(3)], 0.1, backend=Simulated(3), init_sync=False).synchronize(buffers)
+    GradientPush([torch.zeros(3)], 0.1, backend=Simulated(3), init_sync=False).synchronize(buffers, buffers="mean")
     assert buffers["mean"].tolist() == [[3]] * 3 and buffers["count"].tolist() == [2] * 3
 
 

@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..backends import Backend
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
+from ..job import averaging
 from ..job import state_dict as stored
 from ..job.agreement import digest
 from ..job.node import Node
@@ -88,17 +89,22 @@ def check_between_steps(node: Node, call: str) -> None:
 
 
 def load_checkpoint(
-    directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: GradientPush | None = None
+    directory: str | os.PathLike[str],
+    model: torch.nn.Module,
+    optimizer: GradientPush | None = None,
+    *,
+    buffers: str | None = None,
 ) -> Any:
     """Load the newest checkpoint in ``directory``, or the one that it names, and return its ``extra``.
 
     With an optimizer this is a collective. At the saved world size each rank resumes exactly. At another size all
     start from the saved ``z_bar`` and get the first rank's ``extra``. Without an optimizer, this process alone loads
-    ``z_bar`` for inference.
+    ``z_bar`` for inference. In those two cases the buffers, and ``buffers``, are as in ``synchronize``.
 
     Raises ``FileNotFoundError`` if there is no checkpoint, and ``CheckpointError`` if it is damaged or does not fit.
     In both cases nothing has been changed on any rank.
     """
+    averaging.check_choice(buffers)
     model = _plain(model)
     optimizer = None if optimizer is None else unwrap(optimizer)
     node = node_of(optimizer) if optimizer else None

@@ -1,35 +1,59 @@
 """Turning all the ranks' shards into one at ``z_bar``, for another world size or for inference."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
-from ..job.model_state import is_dense, widen
+from ..job import averaging
+from ..job.model_state import is_dense, mean_of, slot_at, widen
 from ..job.state_dict import KEY
 
+_KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
 
-def merge(shards: Sequence[dict[str, Any]], place: list[int]) -> dict[str, Any]:
-    """Parameters become ``z_bar``, with ``y = 1`` and nothing in flight. Every other tensor becomes the ranks' mean.
 
-    Trackers are left out, which restarts tracking from the next gradient.
+def merge(
+    shards: Sequence[dict[str, Any]], place: list[int], module: torch.nn.Module, buffers: str | None
+) -> tuple[dict[str, Any], Callable[[], object]]:
+    """One shard with the model that ``synchronize(module)`` would give, and a function that gives its warning.
+
+    Parameters become ``z_bar``, with ``y = 1`` and nothing in flight. The rest of the optimizer's state becomes the
+    ranks' mean. Trackers are left out, which restarts tracking from the next gradient.
     """
     first = shards[0]
-    model = copy.copy(first["model"])  # with the module versions that ride on it
-    model.update(_means([shard["model"] for shard in shards]))
     groups = [group | {KEY: group[KEY] | {"place": place}} for group in first["optimizer"]["param_groups"]]
     state = dict(first["optimizer"]["state"])  # a base may keep entries that belong to no parameter
+    gossiped: dict[str, torch.Tensor] = {}
     for index, keys in zip((index for group in groups for index in group["params"]), first["keys"]):
         entries = [shard["optimizer"]["state"][index] for shard in shards]
         records = [entry[KEY] for entry in entries]
-        z_bar = _z_bar([shard["model"][keys[0]] for shard in shards], records)
-        model.update(dict.fromkeys(keys, z_bar))
-        kept = _means([{k: r[k] for k in r.keys() & {"shape", "steps", "rounds", "average"}} for r in records])
-        weight = torch.ones(1, dtype=torch.float64, device="cpu")
-        state[index] = _means(entries) | {KEY: kept | {"master": z_bar, "push_sum_weight": weight, "in_flight": []}}
+        record = _means([{name: own[name] for name in own.keys() & _KEPT} for own in records])
+        record |= {"push_sum_weight": torch.ones(1, dtype=torch.float64, device="cpu"), "in_flight": []}
+        if not record.get("frozen"):
+            record["master"] = _z_bar([shard["model"][keys[0]] for shard in shards], records)
+            gossiped |= dict.fromkeys(keys, record["master"])
+        state[index] = _means(entries) | {KEY: record}
+    rest = [{key: value for key, value in shard["model"].items() if key not in gossiped} for shard in shards]
+    unified, warn = _unify(rest, module, buffers)
+    model = copy.copy(first["model"])  # with the module versions that ride on it
+    model.update(unified | gossiped)
     optimizer = first["optimizer"] | {"state": state, "param_groups": groups}
-    return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}
+    return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}, warn
+
+
+def _unify(
+    states: Sequence[dict[str, Any]], module: torch.nn.Module, buffers: str | None
+) -> tuple[dict[str, Any], Callable[[], object]]:
+    """The tensors of the models' ``states`` that must change from the first one's."""
+    modules = dict(module.named_modules(remove_duplicate=False))
+    values = {key: [state[key] for state in states if key in state] for key in states[0]}
+    slots = {key: slot_at(modules, key, each[0]) for key, each in values.items() if _is_plain(each[0])}
+    unlike = [key for key in slots if not _alike(values[key])]
+    differing = [key for key in slots if key not in unlike and _differ(values[key])]
+    means = {key: mean_of(values[key]) for key in averaging.averaged(slots, buffers).intersection(differing)}
+    return means, partial(averaging.warn, slots, buffers, differing, unlike)
 
 
 def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) -> torch.Tensor:
@@ -52,18 +76,22 @@ def _means(dicts: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Key by key, over the dicts that have the key. What has no mean comes from the first."""
     means = {}
     for key in dict.fromkeys(key for entries in dicts for key in entries):
-        first, *others = (entries[key] for entries in dicts if key in entries)
-        if not torch.is_tensor(first):
-            means[key] = first
-        elif not _can_average(first, others) or all(torch.equal(first, other) for other in others):
-            means[key] = first.clone()
+        values = [entries[key] for entries in dicts if key in entries]
+        if _alike(values) and _differ(values):
+            means[key] = mean_of(values).round() if key == "step" else mean_of(values)
         else:
-            mean = sum((widen(other) for other in others), widen(first)) / (1 + len(others))
-            whole = key == "step" or not (first.is_floating_point() or first.is_complex())
-            means[key] = (mean.round() if whole else mean).to(first.dtype)
+            means[key] = values[0].clone() if _is_plain(values[0]) else values[0]
     return means
 
 
-def _can_average(first: torch.Tensor, others: list[Any]) -> bool:
-    dense = is_dense(first) and not first.is_meta
-    return dense and all(torch.is_tensor(t) and (t.shape, t.dtype) == (first.shape, first.dtype) for t in others)
+def _is_plain(value: Any) -> bool:
+    """A subclass, such as a quantized moment, may know no arithmetic."""
+    return type(value) in (torch.Tensor, torch.nn.Parameter) and is_dense(value) and not value.is_meta
+
+
+def _alike(values: Sequence[Any]) -> bool:
+    return all(map(_is_plain, values)) and len({(value.shape, value.dtype) for value in values}) == 1
+
+
+def _differ(tensors: Sequence[torch.Tensor]) -> bool:
+    return not all(torch.equal(tensors[0], other) for other in tensors[1:])

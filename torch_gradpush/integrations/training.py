@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..checkpoint import check_between_steps
-from ..job import model_state
+from ..job import averaging, model_state
 from ..job.rumour import Rumour
 from ..job.state_dict import KEY
 from ..monitor import ConsensusMonitor
@@ -80,7 +80,7 @@ class Training:
         """Collective: leave the consensus model on every rank."""
         self.stop_watching()
         for optimizer in self.optimizers:
-            optimizer.synchronize(self.model)
+            optimizer.synchronize(self.model, buffers="mean")
 
     def new_points(self) -> Iterator[tuple[int, dict[str, float]]]:
         """The monitor's finished measurements, on the first rank, with their steps."""
@@ -120,7 +120,8 @@ class Training:
             stack.callback(self._set_buffers, own["buffers"])
             stack.callback(setattr, self, "_own", None)
             self._own = own
-            model_state.unify(self._nodes[0].backend, model_state.slots_of(self.model), True, _SHOWING)
+            slots = model_state.slots_of(self.model)
+            model_state.unify(self._nodes[0].backend, slots, averaging.averaged(slots, "mean"), _SHOWING)
             yield
 
     def own_state(self, **extra: Any) -> dict[str, Any]:

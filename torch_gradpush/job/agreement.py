@@ -25,7 +25,7 @@ def check(
     size = len(backend.names)
     if size == 1:
         return
-    rounds = {"the number of rounds so far": str([bundle.rounds if bundle.steps else "fresh" for bundle in bundles])}
+    rounds = {"the number of rounds so far": str([bundle.rounds for bundle in bundles if bundle.steps])}
     _compare(backend, describe(groups, options, size, step, kind) | rounds)
     options.check_graph(size)
     on_nccl = not options.wire_bits and any(uses_nccl(options.process_group, bundle.device) for bundle in bundles)

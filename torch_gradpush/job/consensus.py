@@ -58,16 +58,6 @@ def _fill_with_mean(backend: Backend, bundle: Bundle, width: int, activity: str)
         values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
 
 
-@torch.no_grad()
-def copy_first_node(backend: Backend, bundle: Bundle) -> None:
-    """For a bundle that has taken no step, so its tracker is zero everywhere."""
-    bundle.read()
-    for columns in _chunks(bundle.z):
-        bundle.z[:, columns] = backend.broadcast(bundle.z[0, columns].to("cpu", copy=True), "init_sync")
-    bundle.note_equal_nodes()
-    bundle.write()
-
-
 def weights_are_whole(backend: Backend, bundles: Sequence[Bundle], place: list[int] | None) -> bool:
     """Whether the states are one from each node of a graph of this size, with weights that sum to that size."""
     masses = [sum(float(share.weight.sum()) for share in bundle.push_sum.shares()) for bundle in bundles]

@@ -1,9 +1,10 @@
-"""The tensors of a model that the optimizer does not gossip: its buffers, and parameters that it does not hold."""
+"""Making tensors equal on all ranks without gossip: buffers, frozen parameters, and all parameters at the start."""
 
+import hashlib
 import io
 import json
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ class Slot(NamedTuple):
     tensor: torch.Tensor
     owner: nn.Module | None
     attribute: str
+    is_parameter: bool = False
 
     @property
     def persistent(self) -> bool:
@@ -57,9 +59,9 @@ def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = l
     if isinstance(model, nn.Module):
         named = [*model.named_buffers(), *(item for item in model.named_parameters() if parameters(item[1]))]
         modules = dict(model.named_modules())
-        slots = {name: Slot(t, modules.get(name.rpartition(".")[0]), name.rpartition(".")[2]) for name, t in named}
+        slots = {name: slot_at(modules, name, tensor) for name, tensor in named}
     elif model is None or isinstance(model, Mapping):
-        slots = {name: Slot(tensor, None, name) for name, tensor in (model or {}).items()}
+        slots = {name: slot_at({}, name, tensor) for name, tensor in (model or {}).items()}
     else:
         raise TypeError(f"model must be a torch.nn.Module or a dict of its buffers, got {type(model).__name__}")
     return {
@@ -70,34 +72,43 @@ def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = l
 
 
 @torch.no_grad()
-def unify(backend: Backend, slots: dict[str, Slot], average: bool, activity: str) -> None:
-    """Collective: give every rank the first rank's tensors, or with ``average`` their mean.
+def unify(
+    backend: Backend, slots: dict[str, Slot], averaged: Collection[str], activity: str
+) -> tuple[list[str], list[str]]:
+    """Collective: give every rank the mean of the ``averaged`` tensors, and the first rank's of the others.
 
-    What has no mean is taken from the first rank. Non-persistent buffers of unlike shapes are caches, and stay.
+    What has no mean is the first rank's too. Non-persistent buffers of unlike shapes are caches, and stay. Returns the
+    names of the dense tensors that differed in their values, and of those that differed in shape or dtype.
     """
+    if len(backend.names) == 1:
+        return _unify_stacked(slots, backend.size, averaged), []
     alike, unlike = _match(backend, slots, activity)
-    for batch in _batches([slots[name].tensor for name in _differing(backend, alike, activity)]):
-        flats = [_flat(tensor).clone() for tensor in batch]
-        (_average if average else _copy_first)(backend, flats, activity)
-        for tensor, flat in zip(batch, flats):
-            _assign(tensor, flat.view(tensor.shape))
+    differing = _differing(backend, alike, activity)
+    for average, combine in ((True, _average), (False, _copy_first)):
+        for batch in _batches([slots[name].tensor for name in differing if (name in averaged) == average]):
+            flats = [_flat(tensor).clone() for tensor in batch]
+            combine(backend, flats, activity)
+            for tensor, flat in zip(batch, flats):
+                _assign(tensor, flat.view(tensor.shape))
     for name in [*(name for name, slot in alike.items() if not slot.dense), *unlike]:
         _replace_by_first(backend, slots[name], activity)
-    if unlike and average:
-        warnings.warn(
-            f"the buffers {listing(unlike)} have different shapes or dtypes on different ranks, so they have no mean "
-            "and all ranks now hold the first rank's. Register a cache with persistent=False to leave it alone",
-            stacklevel=3,
-        )
+    return differing, unlike
 
 
-@torch.no_grad()
-def unify_stacked(slots: dict[str, Slot], nodes: int, average: bool) -> None:
-    """``unify`` for a simulation's tensors, which have a row for each node."""
-    for slot in slots.values():
-        if slot.tensor.shape[:1] == (nodes,) and not (slot.tensor == slot.tensor[0]).all():
-            row = _narrow(widen(slot.tensor).mean(0), slot.tensor[0]) if average else slot.tensor[0].clone()
-            _assign(slot.tensor, row.expand_as(slot.tensor))
+def _unify_stacked(slots: dict[str, Slot], nodes: int, averaged: Collection[str]) -> list[str]:
+    """For a simulation's tensors, which have a row for each node."""
+    stacked = {name: slot.tensor for name, slot in slots.items() if nodes > 1 and slot.tensor.shape[:1] == (nodes,)}
+    differing = [name for name, rows in stacked.items() if not (rows == rows[0]).all()]
+    for name in differing:
+        rows = stacked[name]
+        _assign(rows, (mean_of(rows.unbind()) if name in averaged else rows[0].clone()).expand_as(rows))
+    return differing
+
+
+def mean_of(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """In their dtype, so rounded for integers and booleans."""
+    total = sum(map(widen, tensors[1:]), widen(tensors[0]))
+    return _narrow(total / len(tensors), tensors[0])
 
 
 def warn_if_unlike(backend: Backend, models: list[nn.Module], held: set[int]) -> None:
@@ -133,18 +144,28 @@ def _match(backend: Backend, slots: dict[str, Slot], activity: str) -> tuple[dic
 def _differing(backend: Backend, slots: dict[str, Slot], activity: str) -> list[str]:
     """Only these need to cross the network, and the others stay exactly as they are."""
     names = [name for name, slot in slots.items() if slot.dense and slot.tensor.numel()]
-    equal = backend.agree([digest(_flat(slots[name].tensor).view(torch.uint8).numpy()) for name in names], activity)
+    equal = backend.agree([_digest_of(slots[name].tensor) for name in names], activity)
     return [name for name, same in zip(names, equal) if not same]
+
+
+def _digest_of(tensor: torch.Tensor) -> int:
+    """From copies, because handing a tensor to numpy makes its storage unresizable for good."""
+    checksum = hashlib.sha256()
+    for piece in _flat(tensor).view(torch.uint8).split(CHUNK):
+        checksum.update(piece.clone().numpy().data)
+    return digest(checksum.digest())
 
 
 def _batches(tensors: list[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
     """Small tensors together, up to a chunk, and each large one alone."""
     batch: list[torch.Tensor] = []
+    size = 0
     for tensor in tensors:
-        if batch and sum(map(torch.numel, [*batch, tensor])) > CHUNK:
+        if batch and size + tensor.numel() > CHUNK:
             yield batch
-            batch = []
+            batch, size = [], 0
         batch.append(tensor)
+        size += tensor.numel()
     if batch:
         yield batch
 
@@ -188,10 +209,12 @@ def overwrite(slot: Slot, value: torch.Tensor) -> None:
     tensor = slot.tensor
     if slot.dense and (tensor.shape, tensor.dtype) == (value.shape, value.dtype):
         _assign(tensor, value)
-    elif isinstance(tensor, nn.Parameter):
-        tensor.data = value.to(tensor.device)
+        return
+    value = value.to_mkldnn() if tensor.is_mkldnn else value.to(tensor.device, copy=True)  # a loaded one cannot grow
+    if isinstance(tensor, nn.Parameter):
+        tensor.data = value
     elif slot.owner is not None:
-        setattr(slot.owner, slot.attribute, value.to_mkldnn() if tensor.is_mkldnn else value.to(tensor.device))
+        setattr(slot.owner, slot.attribute, value)
 
 
 def _flat(tensor: torch.Tensor) -> torch.Tensor:

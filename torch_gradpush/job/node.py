@@ -69,6 +69,15 @@ class Node(Replica):
             self._check_resumed_states()
         self.connected = True
 
+    def _agree_on_frozen(self, undecided: set[torch.Tensor], activity: str) -> None:
+        """Collective: of the ``undecided`` parameters, gossip those that train on some rank."""
+        params = self.params
+        idle = [looks_frozen(param) if param in undecided else param in self.frozen for param in params]
+        trains = self.backend.maximum(torch.tensor(idle, device="cpu").logical_not(), activity).tolist()
+        frozen = self.left_out({param for param, needed in zip(params, trains) if not needed})
+        if frozen != self.frozen:
+            self.rebuild(frozen)
+
     def _check_resumed_states(self) -> None:
         backend, bundles = self.backend, self.rule.bundles
         own_place = [backend.rank, backend.size]
@@ -94,13 +103,25 @@ class Node(Replica):
         for bundle in self.rule.bundles:
             bundle.restart()
 
+    @torch.no_grad()
     def _copy_fresh_parameters(self, for_good: bool) -> None:
-        """``init_sync``: give the first rank's values to parameters that have never taken a step."""
-        fresh = [bundle for bundle in self.rule.bundles if not bundle.steps and bundle not in self.copied]
+        """``init_sync``: give the first rank's values to parameters that have never been through a step."""
+        fresh = self.new - self.copied
         if fresh and self.options.init_sync and self.backend.size > 1:
-            for bundle in fresh:
-                consensus.copy_first_node(self.backend, bundle)
+            model_state.unify(self.backend, self._slots_of(fresh), (), "init_sync")
+            for bundle in self.rule.bundles:
+                if fresh.issuperset(bundle.params):
+                    bundle.read()
+                    bundle.note_equal_nodes()
             self.copied.update(fresh if for_good else ())
+
+    def _slots_of(self, params: set[torch.Tensor]) -> dict[str, model_state.Slot]:
+        return {
+            f"parameter {position} of group {index}": model_state.Slot(param, None, "", is_parameter=True)
+            for index, group in enumerate(self.groups)
+            for position, param in enumerate(group["params"])
+            if param in params
+        }
 
     def connect(self, model: model_state.Model | None) -> int:
         """See ``GradientPush.connect``."""
@@ -112,7 +133,7 @@ class Node(Replica):
         if self.options.init_sync:
             # A resumed rank has loaded its own state, which lacks only the non-persistent buffers.
             wanted = {name: slot for name, slot in slots.items() if not (self.rule.steps and slot.persistent)}
-            self._unify(wanted, False, "connect()")
+            model_state.unify(self.backend, wanted, (), "connect()")
         self._model_copied |= model is not None
         return self.rule.steps
 
@@ -121,19 +142,26 @@ class Node(Replica):
         self.meet(call)
         self._copy_fresh_parameters(for_good=False)
 
-    def synchronize(self, model: model_state.Model | None) -> None:
+    def synchronize(self, model: model_state.Model | None, buffers: str | None) -> None:
         """See ``GradientPush.synchronize``."""
+        averaging.check_choice(buffers)
         slots, nodes = model_state.slots_of(model), self.options.nodes
         if self.options.simulated and any(slot.tensor.shape[:1] != (nodes,) for slot in slots.values()):
             raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
         self.meet("synchronize()")
         self.cancel_early_pushes(self.rule.pushing(), "synchronize()")
         if model is not None and self.options.init_sync and not self.rule.steps:
-            self._unify(self.rest_of(model), False, "synchronize()")
+            model_state.unify(self.backend, self.rest_of(model), (), "synchronize()")
         self.settle("synchronize()")
         consensus.synchronize(self.backend, self.rule.bundles)
-        self._unify(slots, True, "synchronize()")
         self.synchronized_at = self.rule.steps
+        # Another GradientPush knows the weights of what it gossips, even of parameters that are frozen for now.
+        held = {param for node in _EXISTING for bundle in node.rule.bundles for param in bundle.params} | self.frozen
+        slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
+        slots |= self._slots_of(self.frozen)
+        changed = model_state.unify(self.backend, slots, averaging.averaged(slots, buffers), "synchronize()")
+        if not self._warned_of_buffers:
+            self._warned_of_buffers = averaging.warn(slots, buffers, *changed)
 
     @contextmanager
     def showing_consensus(self, call: str) -> Iterator[None]:
@@ -141,20 +169,20 @@ class Node(Replica):
         self.settle(call)
         with self.showing(self.params):
             consensus.show(self.backend, self.rule.bundles, call)
+            frozen = self._slots_of(self.frozen)
+            model_state.unify(self.backend, frozen, frozen, call)
             yield
 
-    def _unify(self, slots: dict[str, model_state.Slot], average: bool, call: str) -> None:
-        if self.options.simulated:
-            model_state.unify_stacked(slots, self.options.nodes, average)
-        elif self.backend.size > 1:
-            model_state.unify(self.backend, slots, average, call)
-
     def start(self) -> None:
-        """What must be done before a step. It is collective only at first use and after a ``restore``."""
+        """What must be done before a step. It is collective at first use, after a ``restore`` and to unfreeze."""
         if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules):
             raise RuntimeError(surroundings.DDP_JOIN)
         self.meet("step()")
-        self._copy_fresh_parameters(for_good=True)
+        if self.new or not all(map(looks_frozen, self.frozen)):
+            self._agree_on_frozen(self.new | self.frozen, "the first step of a new or unfrozen parameter")
+            self.meet("step()")
+            self._copy_fresh_parameters(for_good=True)
+            self.new.clear()
         if not self._looked_around:
             self._ddp_modules = [weakref.ref(module) for module in self._look_around()]
             self._looked_around = True

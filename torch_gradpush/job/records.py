@@ -14,6 +14,33 @@ Record = dict[str, Any]
 """One parameter's state, as docs/checkpoints.md describes it."""
 
 
+def blank(param: torch.Tensor, nodes: int, rounds: int = 0) -> Record:
+    """The record of a parameter that has taken no step."""
+    weight = torch.ones(nodes, dtype=torch.float64, device="cpu")
+    return {"push_sum_weight": weight, "shape": list(param.shape), "steps": 0, "rounds": rounds, "in_flight": []}
+
+
+def history(record: Record) -> tuple[int, tuple[int, ...]]:
+    """Parameters of one group with equal histories have equal weights and rounds in flight."""
+    return record["steps"], record.get("cohort", ())
+
+
+def is_new(record: Record) -> bool:
+    """The parameter has not been through a step, not even frozen."""
+    return history(record) == (0, ())
+
+
+def refitted(record: Record, param: torch.Tensor) -> Record:
+    """A parameter that has another shape now keeps its weight, and so its part in ``z_bar``. The rest starts afresh."""
+    if tuple(record["shape"]) == param.shape:
+        return record
+    kept = {name: record[name] for name in record.keys() & {"push_sum_weight", "rounds", "frozen"}}
+    steps, cohort = history(record)
+    if not is_new(record):
+        kept["cohort"] = (*cohort, 1 + steps)
+    return blank(param, 1) | kept
+
+
 def live(bundle: Bundle) -> list[Record]:
     """Views that follow the training, for ``optimizer.state``."""
     weight = bundle.push_sum.weight[:, 0]
@@ -30,6 +57,9 @@ def export(bundle: Bundle, arrivals: Callable[[Round], list[Share]]) -> list[Rec
         | {"shape": list(shape), "steps": bundle.steps, "rounds": bundle.rounds, "in_flight": []}
         for record, shape in zip(live(bundle), bundle.shapes)
     ]
+    if bundle.cohort:
+        for record in records:
+            record["cohort"] = bundle.cohort
     for pending in bundle.push_sum.in_flight:
         if pending.number == bundle.rounds:  # pushed early, for a step that has not been taken
             continue
@@ -60,14 +90,13 @@ def restore(bundle: Bundle, records: Sequence[Record], last_due: int) -> None:
     No share stays in flight past step ``last_due``: the delay may be shorter than when it was saved.
     """
     first = records[0]
-    if first:
-        bundle.steps, bundle.rounds = first["steps"], first["rounds"]
-        bundle.push_sum.weight.copy_(first["push_sum_weight"].view(-1, 1))
+    bundle.steps, bundle.rounds, bundle.cohort = first["steps"], first["rounds"], first.get("cohort", ())
+    bundle.push_sum.weight.copy_(first["push_sum_weight"].view(-1, 1))
     for name, views in bundle.kept_views.items():
         for view, record, param in zip(views, records, bundle.params):
             if name in record or name in ("master", "average"):
                 view.copy_(record.get(name, param))
-    for entries in zip(*(record.get("in_flight", []) for record in records)):
+    for entries in zip(*(record["in_flight"] for record in records)):
         sent = _restore_shares(bundle, [entry.get("sent", []) for entry in entries])
         arrived = _restore_shares(bundle, [entry["shares"] for entry in entries])
         due = min(entries[0]["due"], last_due)

@@ -1,7 +1,7 @@
 """One process's copy of the optimizer's state, kept in line with the user's parameters."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from operator import attrgetter
@@ -50,7 +50,11 @@ class Replica:
         self.saved_as: list[int] | None = None
         """The ``place`` that a loaded state came with."""
         self.retired: list[Bundle] | None = None  # replaced bundles, which may have pushes to cancel
-        self.copied: set[Bundle] = set()  # those that have had their init_sync
+        self.frozen: set[torch.Tensor] = set()
+        """The parameters that are in no bundle, as they have never trained."""
+        self.new: set[torch.Tensor] = set()
+        """The parameters that have not been through a step."""
+        self.copied: set[torch.Tensor] = set()  # those of them that have had their init_sync
 
     @property
     def groups(self) -> list[Group]:
@@ -101,6 +105,17 @@ class Replica:
             for param, value in zip(params, saved):
                 param.detach().copy_(value)
 
+    def weight_of(self, param: torch.Tensor) -> torch.Tensor:
+        """A copy of ``y``, with an entry for each node."""
+        for bundle in self.rule.bundles:
+            if any(param is member for member in bundle.params):
+                return bundle.push_sum.weight[:, 0].clone()
+        return torch.ones(self.options.nodes, dtype=torch.float64, device="cpu")
+
+    def left_out(self, idle: set[torch.Tensor]) -> set[torch.Tensor]:
+        """An optimizer in which nothing seems to train is driven by hand, or only averages, so all is gossiped."""
+        return idle if len(idle) < len(self.params) else set()
+
     def check_not_averaged(self, call: str) -> None:
         if self.showing_average:
             raise RuntimeError(f"{call} cannot run inside averaged(), where the parameters hold z_hat: move it outside")
@@ -120,10 +135,15 @@ class Replica:
         return self._layout == _layout(self.groups)
 
     def build(self) -> None:
-        """Follow the parameters: make the bundles again if any were added, cast or moved."""
+        """Follow the parameters: make the bundles again if any were added, replaced, reshaped, cast or moved."""
         self.check_groups()
         if not self.is_built():
-            self.restore(self.export(), self.rule.steps, self.rule.strong_convexity, self.place)
+            for param in self.params:
+                refusals.check_parameter(param, self.options.nodes if self.options.simulated else None)
+            self.rebuild()
+
+    def rebuild(self, frozen: set[torch.Tensor] | None = None) -> None:
+        self.restore(self.export(), self.rule.steps, self.rule.strong_convexity, self.place, frozen)
 
     def export(self) -> dict[torch.Tensor, Record]:
         """A copy of every parameter's state. Shares in flight are waited for, and stay in flight."""
@@ -135,29 +155,53 @@ class Replica:
                 return pending.transfer.arrivals()
             return []
 
-        return {p: record for b in self.rule.bundles for p, record in zip(b.params, records.export(b, arrivals))}
+        bundles = self.rule.bundles
+        saved = {p: record for b in bundles for p, record in zip(b.params, records.export(b, arrivals))}
+        for index, group in enumerate(self.groups):
+            # Once it trains, it goes along the same graphs as the rest of its group.
+            rounds = max((bundle.rounds for bundle in bundles if bundle.group == index), default=0)
+            for param in self.frozen.intersection(group["params"]):
+                saved[param] = records.blank(param, self.options.nodes)
+                if param not in self.new:
+                    saved[param] |= {"rounds": rounds, "cohort": (0,), "frozen": True}
+        return saved
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def restore(
-        self, saved: dict[torch.Tensor, Record], steps: int, strong_convexity: float | None, place: list[int] | None
+        self,
+        saved: dict[torch.Tensor, Record],
+        steps: int,
+        strong_convexity: float | None,
+        place: list[int] | None,
+        frozen: set[torch.Tensor] | None = None,
     ) -> None:
-        """Make new bundles that hold the state in ``saved``."""
+        """Make new bundles that hold the state in ``saved``, for all but the ``frozen`` parameters."""
         rule, options = self.rule, self.options
+        saved = {p: records.refitted(saved.get(p) or records.blank(p, options.nodes), p) for p in self.params}
+        new = {param for param, record in saved.items() if records.is_new(record)}
+        if frozen is None:
+            frozen = self.left_out({p for p in saved if (looks_frozen(p) if p in new else saved[p].get("frozen"))})
+        histories: dict[torch.Tensor, Hashable] = {p: records.history(saved[p]) for p in saved if p not in frozen}
         settings = {
             name: getattr(options, name) for name in ("nodes", "average", "tracking", "wire_dtype", "wire_bits")
         }
-        bundles = make_bundles(self.groups, options.nodes, partial(Bundle, **settings))
+        bundles = make_bundles(self.groups, histories, options.nodes, partial(Bundle, **settings))
         for bundle in bundles:
-            records.restore(bundle, [saved.get(param, {}) for param in bundle.params], steps + options.delay)
+            records.restore(bundle, [saved[param] for param in bundle.params], steps + options.delay)
         if self.connected:
             self.retired = rule.pushing()
         rule.bundles, rule.steps, rule.strong_convexity = bundles, steps, strong_convexity
         self._layout, self.connected, self.saved_as = _layout(self.groups), False, place
-        self.copied.clear()
+        self.frozen, self.new, self.copied = frozen, new, self.copied & new
         self.torn = False
         self.state.clear()
         self.state.update({param: record for b in bundles for param, record in zip(b.params, records.live(b))})
+
+
+def looks_frozen(param: torch.Tensor) -> bool:
+    """A plain tensor lacks ``requires_grad`` by default, so there that says nothing."""
+    return not param.requires_grad and param.grad is None and isinstance(param, torch.nn.Parameter)
 
 
 _TRAITS = (id, attrgetter("dtype"), attrgetter("device"), attrgetter("shape"))

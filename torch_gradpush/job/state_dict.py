@@ -96,6 +96,7 @@ def unpack(node: Replica, packed: dict[str, Any]) -> None:
     else:
         for group, saved in zip(node.groups, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
+    node.copied.clear()
     node.restore(records, header["step"], header["strong_convexity"], header["place"])
     node.synchronized_at = header["step"] if header.get("synchronized") else None
 

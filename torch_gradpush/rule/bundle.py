@@ -1,6 +1,6 @@
 """Parameters coalesced into flat buffers, and the state that lives beside them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from itertools import groupby
 from typing import Any
 
@@ -21,7 +21,7 @@ _LARGE = 1 << 13
 
 
 class Bundle:
-    """Parameters of one group, dtype and device. They travel in one message, so they have equal weights.
+    """Parameters of one group, dtype, device and history. They travel in one message, so they have equal weights.
 
     Between steps ``z`` lives in the parameters, where the user may change it: ``read`` copies them into the push-sum
     values and ``write`` puts the result back. Arithmetic is in float32 or wider. With tracking, a row of values is
@@ -53,6 +53,8 @@ class Bundle:
         wire = CodedWire(wire_dtype or wide, wire_bits, row, self.device) if wire_bits else Wire(wire_dtype or stored)
         self.push_sum = PushSum(nodes, row, wide, self.device, wire)
         self.steps = self.rounds = 0
+        self.cohort: tuple[int, ...] = ()
+        """Tells parameters that were unfrozen or reshaped from others with as many steps, whose weights may differ."""
         wanted = {"master": wide != stored, "average": average, "tracker": tracking, "previous_gradient": tracking}
         self.kept = {name: torch.zeros_like(self.z) for name, needed in wanted.items() if needed}
         """Lasting state, each of ``z``'s shape. ``master`` is the float32 ``z`` of 16-bit parameters."""
@@ -146,23 +148,30 @@ def width_of(param: torch.Tensor, nodes: int) -> int:
 
 
 def parameter_name(groups: list[Group], group: int, position: int) -> str:
-    names = groups[group].get("param_names")
-    return f"parameter {names[position]!r}" if names else f"parameter {position} of group {group}"
+    names = groups[group].get("param_names", ())
+    if position < len(names):  # torch does not name a parameter that is appended to a group by hand
+        return f"parameter {names[position]!r}"
+    return f"parameter {position} of group {group}"
 
 
 def make_bundles(
-    groups: list[Group], nodes: int, make: Callable[[list[torch.Tensor], int, int], Bundle]
+    groups: list[Group],
+    histories: dict[torch.Tensor, Hashable],
+    nodes: int,
+    make: Callable[[list[torch.Tensor], int, int], Bundle],
 ) -> list[Bundle]:
     """Bundles in the order of their pushes, which is about the order in which backward finishes them.
 
-    The layout depends only on shapes, dtypes and order, so it is the same on all ranks.
+    Only the parameters in ``histories`` are taken, and only those with equal ones go together. The layout depends on
+    nothing else but shapes, dtypes and order, so it is the same on all ranks.
     """
     placed: list[tuple[float, Bundle]] = []
     for index, group in enumerate(groups):
         params = group["params"]
-        kinds: dict[tuple[torch.dtype, torch.device], list[int]] = {}
-        for position in reversed(range(len(params))):
-            kinds.setdefault((params[position].dtype, params[position].device), []).append(position)
+        kinds: dict[Hashable, list[int]] = {}
+        for position, param in reversed(list(enumerate(params))):
+            if param in histories:
+                kinds.setdefault((param.dtype, param.device, histories[param]), []).append(position)
         for positions in kinds.values():
             members, width = [], 0
             for position in positions:
