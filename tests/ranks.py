@@ -17,7 +17,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torch_gradpush.backends.distributed import links
+from torch_gradpush.backends.distributed.connections import connections
 
 context = multiprocessing.get_context("forkserver")
 context.set_forkserver_preload(["preloaded"])
@@ -89,7 +89,7 @@ def die(signal_number=signal.SIGKILL):
 
 def die_mid_message():
     """Die just after the next share has begun to leave: it is far larger than the sockets' buffers."""
-    send = links.Links.send
+    send = connections.Connections.send
 
     def send_and_die(self, tensor, peer, tag):
         if tensor.nbytes > 1 << 20:
@@ -97,7 +97,7 @@ def die_mid_message():
             threading.Timer(0.001, die).start()
         return send(self, tensor, peer, tag)
 
-    links.Links.send = send_and_die
+    connections.Connections.send = send_and_die
 
 
 def as_torchrun_would(rank):

@@ -1,5 +1,6 @@
 """Every Python snippet in the README and the docs runs, on two ranks, and every link leads somewhere."""
 
+import ast
 import os
 import re
 from pathlib import Path
@@ -37,6 +38,16 @@ def test_the_snippets_run(tmp_path):
 
     assert len(snippets) > 10
     run(2, work, timeout=180)
+
+
+def test_the_layout_is_as_the_development_page_says():
+    package = ROOT / "torch_gradpush"
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        assert len(list(folder.glob("[!_]*.py"))) <= 10, folder
+    adapters = ["hook.py", "monitor.py", "checkpoint/*.py", "integrations/*.py", "optimizer.py"]
+    for path in (path for pattern in adapters for path in package.glob(pattern)):
+        used = {node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)}
+        assert not used & {"rule", "bundles", "push_sum", "backend"}, path
 
 
 def test_links_lead_somewhere_and_the_reference_names_everything():

@@ -9,9 +9,12 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_gradpush import GradientPush, Simulated
+from torch_gradpush.backends import Route
+from torch_gradpush.backends.simulated import SimulatedBackend
 from torch_gradpush.rule import bundle
 
 READS = {"item", "tolist", "cpu", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
@@ -69,7 +72,7 @@ MODES = [
 @pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
 @pytest.mark.parametrize("mode", [*MODES, {"wrap": True}, {"wrap": True, "delay": 1}], ids=str)
 def test_a_step_reads_from_the_device_once_however_many_bundles_there_are(mode, monkeypatch):
-    monkeypatch.setattr(bundle, "WIDTH", 2)
+    monkeypatch.setattr(bundle, "WIDTH", 0)
     options = {name: value for name, value in mode.items() if name != "wrap"}
     options |= {"backend": Simulated(3), "topology": "random", "init_sync": False}
     with FakeDevice() as device:
@@ -97,6 +100,47 @@ def test_a_state_dict_makes_no_copy_on_the_device(mode):
         device.made.clear()
         state = optimizer.state_dict()
     assert device.made == [] and state["state"][0]["gradient_push"]["average"].is_cpu
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations on the device that are more than a view or an allocation."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        on_device = any(torch.is_tensor(leaf) and leaf.is_meta for leaf in tree_leaves((args, result)))
+        self.count += on_device and not function.is_view and "empty" not in function.__name__
+        return result
+
+
+class OnePeer(SimulatedBackend):
+    """A rank's view of a ring. What it sends comes back from the other side."""
+
+    def route(self, topology, index):
+        return Route(torch.ones(1, 1, dtype=torch.float64), None, None)
+
+    def links(self, route):
+        return [(0, 1)], [(2, 0)]
+
+    def exchange(self, outgoing, incoming, size):
+        return lambda: {(2, 0): outgoing[0, 1]}
+
+
+def test_a_coded_step_of_a_model_of_125_million_numbers_launches_few_kernels(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: torch.zeros(tensor.shape))  # meta tensors have no values
+    layer = [(768,)] * 6 + [(2304,), (3072,), (2304, 768), (768, 768), (3072, 768), (768, 3072)]
+    params = [torch.empty(shape, device="meta") for shape in [(50257, 768), (1024, 768), *layer * 12]]
+    for param in params:
+        param.grad = torch.empty_like(param)
+    optimizer = GradientPush.wrap(torch.optim.SGD(params, 0.1, foreach=True), delay=1, wire_bits=2)
+    optimizer._node._backend = OnePeer(1)
+    for _ in range(3):
+        sent = optimizer._node.rule.bytes_sent
+        with Launches() as launches:
+            optimizer.step()
+    assert 3.2e7 < optimizer._node.rule.bytes_sent - sent < 3.4e7
+    assert 500 < launches.count < 4000
 
 
 def test_mps_is_refused():

@@ -1,7 +1,7 @@
 """Decentralized training for PyTorch with stochastic gradient-push. The names here are the whole public API."""
 
 from . import theory, topology
-from .backends.distributed.meeting import Elastic
+from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
 from .checkpoint import load_checkpoint, save_checkpoint
 from .errors import CheckpointError, PeerError

@@ -9,7 +9,8 @@ from .backends import Backend
 from .backends.buffers import Pool
 from .backends.simulated import Simulated
 from .errors import check_count
-from .job import agreement, refusals
+from .job.start import agreement
+from .job.state import refusals
 from .options import DEFAULT_TIMEOUT, Options
 from .rule.bundle import Bundle
 from .rule.finite import in_range

@@ -2,12 +2,12 @@
 
 import os
 import warnings
-from functools import partial
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from .errors import check_count
-from .job.gauge import SKETCH, Reading, measure
+from .job.consensus.measurement import Reading
 from .optimizer import GradientPush, node_of
 
 _SUFFIX = ".gradpush"
@@ -48,7 +48,8 @@ class ConsensusMonitor:
             raise TypeError(f"pass a directory, a SummaryWriter or None, not {type(writer_or_log_dir).__name__}")
         self._warned = False
         self._error: Exception | None = None
-        self._node.after_step.append(self._after_step)
+        self._attachment: ExitStack | None = ExitStack()
+        self._attachment.enter_context(self._node.after_each_step(self._after_step))
 
     def close(self) -> None:
         """Log what is still being measured, and stop. Call it on every rank, after the same step."""
@@ -61,25 +62,22 @@ class ConsensusMonitor:
         self._stop(finish=kind is None)  # after an exception, the peers may never answer
 
     def _stop(self, finish: bool) -> None:
-        if self._after_step not in self._node.after_step:
+        if self._attachment is None:
             return
-        self._node.after_step.remove(self._after_step)
+        self._attachment.close()
+        self._attachment = None
         try:
-            if finish and self._node.rule.steps and not self._node.backend.failed:
-                self._node.backend.drain("ConsensusMonitor")
+            if finish and self._node.steps and not self._node.ranks.failed:
+                self._node.ranks.drain("ConsensusMonitor")
                 self._raise_writer_s_error()
         finally:
             if self._directory and self._writer:
                 self._writer.close()
 
     def _after_step(self) -> None:
-        node, step = self._node, self._node.rule.steps
+        step = self._node.steps
         if step == 1 or step % self._every == 0:
-            width = sum(bundle.width for bundle in node.rule.bundles)
-            large = self._most is not None and width > self._most and len(node.backend.names) > 1
-            sketch = min(self._most, SKETCH) if self._most and large else None
-            report = partial(self._log, step, node.rule.stepsize(node.groups[0], step), "_estimate" if large else "")
-            measure(node, sketch, bool(self._directory or self._writer), report)
+            self._node.measure(self._most, bool(self._directory or self._writer), self._log)
         self._raise_writer_s_error()
 
     def _raise_writer_s_error(self) -> None:
@@ -87,34 +85,35 @@ class ConsensusMonitor:
         if error:
             raise error
 
-    def _log(self, step: int, stepsize: float, label: str, reading: Reading) -> None:
+    def _log(self, reading: Reading) -> None:
         if reading.writer is None and not self._warned:
             self._warned = True
             warnings.warn("ConsensusMonitor logs nothing: no living rank was given a writer or directory", stacklevel=2)
-        if reading.writer != self._node.backend.name:
+        if reading.writer != self._node.ranks.name:
             return
+        label = "_estimate" if reading.estimated else ""
         scalars = {
             f"consensus/gap{label}": reading.gap,
             f"consensus/relative_gap{label}": reading.gap / reading.norm if reading.norm else 0.0,
             "push_sum/min_weight": reading.min_weight,
             "push_sum/max_weight": reading.max_weight,
-            "optimizer/stepsize": stepsize,
+            "optimizer/stepsize": reading.stepsize,
             "comm/bytes_sent": reading.bytes_sent,
             "comm/wait_seconds": reading.wait_seconds,
         }
         if self._node.options.tolerates_deaths:
             scalars["comm/ranks"] = reading.ranks
         try:
-            writer = self._open(step)
+            writer = self._open(reading.step)
             for tag, value in scalars.items():
-                writer.add_scalar(tag, value, step)
+                writer.add_scalar(tag, value, reading.step)
             writer.flush()
         except Exception as error:  # this may be a background thread, where nobody would see it
             self._error = error
 
     def _open(self, step: int) -> Any:
         if self._writer is None and self._directory:
-            directory = self._node.backend.directory(self._directory)
+            directory = self._node.ranks.directory(self._directory)
             for path in directory.glob(f"*tfevents*{_SUFFIX}"):
                 _retract(path, step)
             self._writer = self._make_writer(str(directory), filename_suffix=_SUFFIX)

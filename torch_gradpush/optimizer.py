@@ -1,8 +1,7 @@
 """The ``torch.optim`` contract."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, NoReturn
 
@@ -10,12 +9,10 @@ import torch
 import torch.distributed as dist
 from torch.optim.optimizer import ParamsT
 
-from .backends.distributed.meeting import Elastic
+from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
-from .job import bases, consensus, surroundings
-from .job import state_dict as stored
-from .job.join import joining
 from .job.node import Node
+from .job.start import bases, ddp
 from .options import DEFAULT_TIMEOUT, Options
 from .topology import Topology
 
@@ -129,32 +126,33 @@ class GradientPush(torch.optim.Optimizer):
 
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
         self._node = Node(options, base, period)
+        self._replica = self._node.replica
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
-        return self._node.groups
+        return self._replica.groups
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        self._node.groups = groups
+        self._replica.groups = groups
 
     @property
     def state(self) -> Any:
         """A wrapper's is its base's, so moments can be read and reset through it."""
-        return (self._node.base or self._node).state
+        return (self._replica.base or self._replica).state
 
     @state.setter
     def state(self, state: Any) -> None:
-        (self._node.base or self._node).state = state
+        (self._replica.base or self._replica).state = state
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, on every rank before the same step. With ``init_sync`` it starts from rank 0's values."""
-        if self._node.base:
-            self._node.base.add_param_group(param_group)
+        if self._replica.base:
+            self._replica.base.add_param_group(param_group)
         else:
             super().add_param_group(param_group)
         try:
-            self._node.check_groups()
+            self._replica.check_groups()
         except (ValueError, MemoryError):
             self.param_groups.pop()
             raise
@@ -169,13 +167,11 @@ class GradientPush(torch.optim.Optimizer):
         found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
         try:
             if closure:
-                node.start()
+                node.prepare_step()  # so that the closure sees the first rank's weights
                 with torch.enable_grad():
                     loss = closure()
-            for listener in node.before_step:
-                listener(found_inf is not None)
-            if not closure:
-                node.start()
+            node.review_gradients(altered=found_inf is not None)
+            node.prepare_step()
             overflowed = bool(found_inf)
             if scale is not None and not overflowed:
                 for gradient in (param.grad for param in node.params if param.grad is not None):
@@ -189,12 +185,12 @@ class GradientPush(torch.optim.Optimizer):
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        if self._node.base is None:
+        if self._replica.base is None:
             super().zero_grad(set_to_none)
         elif set_to_none:
-            self._node.base.zero_grad()
+            self._replica.base.zero_grad()
         else:
-            self._node.base.zero_grad(set_to_none=False)
+            self._replica.base.zero_grad(set_to_none=False)
 
     def __getattr__(self, name: str) -> Any:
         """A wrapper passes on its base's other methods and attributes."""
@@ -214,12 +210,12 @@ class GradientPush(torch.optim.Optimizer):
     @property
     def rank(self) -> int:
         """This process's present position among ``world_size``. Both change when ranks come or go."""
-        return self._node.backend.rank
+        return self._node.ranks.rank
 
     @property
     def world_size(self) -> int:
         """The number of nodes in the graph. Before ``connect`` or a step, the first use of either is collective."""
-        return self._node.backend.size
+        return self._node.ranks.size
 
     def push_sum_weight(self, param: torch.Tensor) -> torch.Tensor:
         """A copy of the parameter's ``y`` in float64: a scalar, or one entry a node in a simulation."""
@@ -227,14 +223,12 @@ class GradientPush(torch.optim.Optimizer):
         node.build()
         if param not in set(node.params):
             raise ValueError("that tensor is not one of this optimizer's parameters")
-        weight = node.weight_of(param)
+        weight = self._replica.weight_of(param)
         return weight if self._node.options.simulated else weight[0]
 
     def consensus_gap(self) -> float:
         """Collective: ``max_i ||z_i - z_bar||`` over all parameters, where ``z_bar = sum x / sum y``."""
-        node = self._node
-        node.meet("consensus_gap()")
-        return consensus.gap(node.backend, node.rule.bundles, "consensus_gap()")
+        return self._node.consensus_gap()
 
     def synchronize(
         self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None, *, buffers: str | None = None
@@ -251,15 +245,9 @@ class GradientPush(torch.optim.Optimizer):
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Inside the block the parameters hold ``z_hat``, the average that the paper's theorem is about."""
-        node = self._node
-        if not node.options.average:
+        if not self._node.options.average:
             raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
-        node.build()
-        bundles = [bundle for bundle in node.rule.bundles if bundle.steps]
-        with node.showing([param for bundle in bundles for param in bundle.params]):
-            for bundle in bundles:
-                for param, average in zip(bundle.params, bundle.kept_views["average"]):
-                    param.detach().copy_(average)
+        with self._node.showing_average():
             yield
 
     @contextmanager
@@ -270,49 +258,39 @@ class GradientPush(torch.optim.Optimizer):
                 'join() cannot be combined with on_peer_failure="continue" or Elastic: a death could leave the '
                 "survivors with different ideas of when to stop. Give every rank the same number of steps"
             )
-        node = self._node
-        node.meet("join()")
-        with joining(node) if len(node.backend.names) > 1 else nullcontext():
+        with self._node.join():
             yield
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""
-        raise RuntimeError(surroundings.DDP_JOIN)
+        raise RuntimeError(ddp.DDP_JOIN)
 
     def state_dict(self) -> dict[str, Any]:
         """This rank's state, with its rounds in flight. Not a collective. Each rank's state differs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        if self._node.stepping:
-            warnings.warn(
-                "state_dict() was called in the middle of step(), so it and the parameters are half updated. In a "
-                "signal handler, only set a flag, and save between steps",
-                stacklevel=2,
-            )
-        packed = stored.pack(self._node)
+        packed = self._node.state_dict()
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             packed = post_hook(self, packed) or packed
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this rank's state. All ranks must load before the same step, which checks that their states fit."""
-        self._node.check_not_averaged("load_state_dict()")
+        self._node.check_not_showing("load_state_dict()")
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict.copy()) or state_dict
-        stored.unpack(self._node, state_dict)
+        self._node.load_state_dict(state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        node = self._node
-        node.build()
         return {
             "defaults": self.defaults,
-            "_options": node.options,
-            "_base": node.base,
-            "_period": node.period,
-            "_groups": node.groups,
-            "_state": stored.pack(node),
+            "_options": self._node.options,
+            "_base": self._replica.base,
+            "_period": self._replica.period,
+            "_groups": self._replica.groups,
+            "_state": self._node.state_dict(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -321,10 +299,10 @@ class GradientPush(torch.optim.Optimizer):
         super().__setstate__({"defaults": {}})
         self.defaults = state["defaults"]
         if "_groups" in state:
-            self._node.groups = state["_groups"]
-        self._node.check_groups()
+            self._replica.groups = state["_groups"]
+        self._replica.check_groups()
         if "_state" in state:
-            stored.unpack(self._node, state["_state"])
+            self._node.load_state_dict(state["_state"])
 
 
 def innermost(optimizer: Any) -> Any:

@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 
 from .backends import Backend
-from .backends.distributed.backend import open_group
-from .backends.distributed.meeting import Elastic
-from .backends.distributed.membership import check_launcher, check_platform
+from .backends.distributed.backend import open_group, world_size
+from .backends.distributed.membership.quorum import check_launcher, check_platform
+from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
 from .errors import check_count, check_nonnegative
 from .topology import Exponential, Ring
@@ -69,6 +69,10 @@ class Options:
     @property
     def keeps_references(self) -> bool:
         return self.wire_bits in (2, 4)
+
+    def has_peers(self) -> bool:
+        """Whether there are other nodes, or may come to be. Not a collective."""
+        return self.backend is not None or world_size(self.process_group) > 1
 
     def check_graph(self, size: int) -> None:
         """Refuse a topology that cannot work on ``size`` nodes."""

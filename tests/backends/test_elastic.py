@@ -109,7 +109,7 @@ def test_bad_or_dying_newcomers_and_a_dying_server_leave_the_job_unharmed(tmp_pa
             stranger = fleet.start(minimise(url, 9, **change))
             fleet.until(lambda stranger=stranger: stranger.last("error"))
             assert stranger.last("error").startswith("ValueError") and message in stranger.last("error")
-        for moment in ("Door", "_fetch"):
+        for moment in ("Admission", "_fetch"):
             fleet.start(minimise(url, 9, before=die_in(moment))).process.join(30)
             fleet.until_together(hosts)
         fatal.touch()

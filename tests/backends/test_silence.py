@@ -12,7 +12,7 @@ from churn import Fleet, minimise
 from ranks import Ranks, die
 
 from torch_gradpush import GradientPush, PeerError, save_checkpoint
-from torch_gradpush.backends.distributed.peer import Peer
+from torch_gradpush.backends.distributed.connections.peer import Peer
 
 
 @pytest.mark.parametrize("fault", ["frozen", "stuck"])

@@ -15,7 +15,7 @@ from torch_gradpush import (
     load_checkpoint,
     save_checkpoint,
 )
-from torch_gradpush.backends.distributed import links
+from torch_gradpush.backends.distributed.connections import connections
 
 
 @pytest.mark.parametrize(
@@ -74,8 +74,8 @@ def test_survivors_agree_wherever_the_deaths_fall(seed):
         forward = with_hook(model, optimizer)
         train(forward, optimizer, rank, 3)
         dist.barrier()
-        send, count = links.Links.send, itertools.count()
-        links.Links.send = lambda *args: die() if next(count) == budgets.get(rank) else send(*args)
+        send, count = connections.Connections.send, itertools.count()
+        connections.Connections.send = lambda *args: die() if next(count) == budgets.get(rank) else send(*args)
         for step in range(120):
             optimizer.zero_grad()
             loss_of(forward, rank, step).backward()

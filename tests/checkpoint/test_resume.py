@@ -45,9 +45,9 @@ def test_another_world_size_starts_from_z_bar_at_the_same_stepsize(before, after
         node = optimizer._node
         assert node.rule.steps == 10
         if "wrapped" in options:
-            assert node.base.state[model[0].weight]["step"] == 10
+            assert optimizer.state[model[0].weight]["step"] == 10
         else:
-            assert node.rule.stepsize(node.groups[0], 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
+            assert node.rule.stepsize(optimizer.param_groups[0], 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
         return masses(optimizer, model[0].weight)[1]
 
     assert float(sum(run(after, resume))) == pytest.approx(after)

@@ -9,7 +9,7 @@ from ranks import DEVICES, run
 from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.backends import buffers
 from torch_gradpush.rule import coder
-from torch_gradpush.rule.references import References
+from torch_gradpush.rule.wire.references import References
 from torch_gradpush.topology import Lossy
 from torch_gradpush.topology.graphs import NAMED
 

@@ -4,6 +4,7 @@ A process holds some of the graph's nodes: one in a process group, all of them i
 ``(nodes, width)`` tensors, and weights are ``(nodes, 1)`` float64 tensors on the CPU.
 """
 
+import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
@@ -30,7 +31,7 @@ class Share(NamedTuple):
     weight: torch.Tensor
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     """One link's share on a coded wire, as bytes."""
 
     weight: float
@@ -47,8 +48,13 @@ class Route(NamedTuple):
     dst: Any
 
 
-class Backend(ABC):
-    """Carries shares and collectives between the nodes.
+def digest(data: Any) -> int:
+    """A number to hand to ``Ranks.agree`` in place of some bytes."""
+    return int.from_bytes(hashlib.sha256(data).digest()[:7], "little")
+
+
+class Ranks(ABC):
+    """The processes of a job, and collectives among them.
 
     In every collective, ``activity`` names the caller for error messages, and tensors are on the CPU.
     """
@@ -61,58 +67,11 @@ class Backend(ABC):
     """This process's global rank."""
     names: list[int]
     """The names of the group's processes."""
-    wait_seconds = 0.0
 
     @property
     def failed(self) -> bool:
         """A PeerError has been raised."""
         return False
-
-    @property
-    def regrouping(self) -> bool:
-        """Nodes have come or gone, and the graph has not yet been redrawn."""
-        return False
-
-    @property
-    def matches_by_order(self) -> bool:
-        """Some shares travel where all ranks must post everything, the user's collectives included, in one order."""
-        return False
-
-    def claim_group(self) -> None:  # noqa: B027
-        """Collective: this backend will push again and again, between the pushes of any others on its group."""
-
-    def prepare(self, topology: Topology, tolerate_losses: bool) -> None:  # noqa: B027
-        """Collective, once the processes are known to agree: get ready to push over ``topology``."""
-
-    def begin_step(self) -> bool:
-        """Whether the graph has other nodes from this step on."""
-        return False
-
-    def set_step(self, step: int) -> None:  # noqa: B027
-        """Record that ``step`` steps are complete."""
-
-    @abstractmethod
-    def route(self, topology: Topology, index: int) -> Route:
-        """The graph of round ``index``."""
-
-    @abstractmethod
-    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
-        """Start sending ``message`` to each out-neighbour. All processes push in the same order.
-
-        The function returned waits until the round is over and gives what arrived: the in-neighbours' shares merged
-        into one (with ``minimum``, their least values), and any that could not be delivered. It may be called again.
-        The shares live in buffers borrowed by ``message``, which must not change before the round is over.
-        """
-
-    @abstractmethod
-    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
-        """The round's links that start at this process's nodes, and those that end at them."""
-
-    @abstractmethod
-    def exchange(
-        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Parcel]]:
-        """Like ``push``, with a parcel for each link: ``size`` bytes, if coded. What cannot be delivered is lost."""
 
     @abstractmethod
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
@@ -165,3 +124,55 @@ class Backend(ABC):
     def directory(self, given: Path) -> Path:
         """Where this group writes, so that disjoint groups can be given one directory."""
         return given if 0 in self.names else given / f"group-{min(self.names)}"
+
+
+class Backend(Ranks):
+    """Also carries shares between the nodes."""
+
+    wait_seconds = 0.0
+
+    @property
+    def regrouping(self) -> bool:
+        """Nodes have come or gone, and the graph has not yet been redrawn."""
+        return False
+
+    @property
+    def matches_by_order(self) -> bool:
+        """Some shares travel where all ranks must post everything, the user's collectives included, in one order."""
+        return False
+
+    def claim_group(self) -> None:
+        """Collective: this backend will push again and again, between the pushes of any others on its group."""
+
+    def prepare(self, topology: Topology, tolerate_losses: bool) -> None:
+        """Collective, once the processes are known to agree: get ready to push over ``topology``."""
+
+    def begin_step(self) -> bool:
+        """Whether the graph has other nodes from this step on."""
+        return False
+
+    def set_step(self, step: int) -> None:
+        """Record that ``step`` steps are complete."""
+
+    @abstractmethod
+    def route(self, topology: Topology, index: int) -> Route:
+        """The graph of round ``index``."""
+
+    @abstractmethod
+    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+        """Start sending ``message`` to each out-neighbour. All processes push in the same order.
+
+        The function returned waits until the round is over and gives what arrived: the in-neighbours' shares merged
+        into one (with ``minimum``, their least values), and any that could not be delivered. It may be called again.
+        The shares live in buffers borrowed by ``message``, which must not change before the round is over.
+        """
+
+    @abstractmethod
+    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+        """The round's links that start at this process's nodes, and those that end at them."""
+
+    @abstractmethod
+    def exchange(
+        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Payload]]:
+        """Like ``push``, with a payload for each link: ``size`` bytes, if coded. What cannot be delivered is lost."""

@@ -8,7 +8,8 @@ import torch
 
 SLICE = 1 << 18
 """Elements converted at a time on the CPU: small enough to stay in the cache."""
-_DEVICE_SLICE = 1 << 22
+_DEVICE_SLICE = 1 << 23
+"""And on a device, where each slice costs kernel launches."""
 _scratch = threading.local()
 
 
@@ -100,4 +101,9 @@ def copy_to_host(target: torch.Tensor, source: torch.Tensor) -> Callable[[], Non
     target.copy_(source, non_blocking=True)
     event = streams.Event()
     event.record(streams.current_stream(source.device))
-    return event.synchronize
+
+    def wait() -> None:
+        with streams.device(source.device):  # or a thread with no device set could open a context on the first
+            event.synchronize()
+
+    return wait

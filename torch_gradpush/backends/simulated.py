@@ -9,7 +9,7 @@ import torch
 from ..errors import check_count, check_memory
 from ..topology.graphs import Topology, checked_edges
 from ..topology.inspection import edge_estimate
-from . import Backend, Combine, Link, Parcel, Reductions, Route, Share
+from . import Backend, Combine, Link, Payload, Reductions, Route, Share
 from .buffers import Message
 
 _BYTES_PER_EDGE = 64
@@ -69,8 +69,8 @@ class SimulatedBackend(Backend):
         return links, links
 
     def exchange(
-        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Parcel]]:
+        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Payload]]:
         return lambda: outgoing
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:

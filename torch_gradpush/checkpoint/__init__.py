@@ -10,12 +10,10 @@ from typing import Any, TypeVar
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
-from ..backends import Backend
+from ..backends import Ranks, digest
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
-from ..job import averaging
-from ..job import state_dict as stored
-from ..job.agreement import digest
+from ..job.consensus import averaging
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
 from . import files, fitting
@@ -37,21 +35,20 @@ def save_checkpoint(
     """
     optimizer, model = unwrap(optimizer), _plain(model)
     node = node_of(optimizer)
-    node.check_not_averaged(_SAVE)
-    backend = node.backend
-    root = backend.directory(Path(directory))
-    if backend.failed:
-        root, backend = root / f"rescued-rank-{backend.name}", SimulatedBackend(1, backend.name)
+    node.check_not_showing(_SAVE)
+    ranks = node.ranks
+    root = ranks.directory(Path(directory))
+    if ranks.failed:
+        root, ranks = root / f"rescued-rank-{ranks.name}", SimulatedBackend(1, ranks.name)
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
     else:
-        check_between_steps(node, _SAVE)
         node.settle(_SAVE)
     state = optimizer.state_dict()
-    seen = _on_all_ranks(backend, _SAVE, lambda: files.survey(root)).values()
+    seen = _on_all_ranks(ranks, _SAVE, lambda: files.survey(root)).values()
     previous = max(whole for _, whole in seen)
-    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.rule.steps)
+    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.steps)
 
-    layouts = _on_all_ranks(backend, _SAVE, lambda: digest(repr(_keys(model, node)).encode()))
+    layouts = _on_all_ranks(ranks, _SAVE, lambda: digest(repr(_keys(model, node)).encode()))
     if len({*layouts.values()}) > 1:
         raise CheckpointError(
             f"{_SAVE} changed nothing: the ranks name their parameters differently. Pass the same module"
@@ -59,33 +56,15 @@ def save_checkpoint(
 
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
-        return files.write_shard(folder, backend.name, shard)
+        return files.write_shard(folder, ranks.name, shard)
 
     try:
-        shards = list(_on_all_ranks(backend, _SAVE, write).values())
-        _on_all_ranks(backend, _SAVE, lambda: files.write_manifest(folder, backend.name, node.rule.steps, shards))
+        shards = list(_on_all_ranks(ranks, _SAVE, write).values())
+        _on_all_ranks(ranks, _SAVE, lambda: files.write_manifest(folder, ranks.name, node.steps, shards))
     except CheckpointError:
         files.remove(folder)
         raise
     files.prune(folder, keep=previous)
-
-
-def check_between_steps(node: Node, call: str) -> None:
-    """Collective: raise on every rank unless all have finished the same step. Otherwise a save could not be resumed."""
-    halfway = node.stepping or (node.torn and len(node.backend.names) > 1)
-    places = node.backend.gather([node.rule.steps, halfway], call)
-    if interrupted := [rank for rank, (_, inside) in places.items() if inside]:
-        problem = f"rank {listing(interrupted)} is in the middle of step()"
-    elif len({steps for steps, _ in places.values()}) > 1:
-        problem = "the ranks are at different steps: " + listing(
-            f"{n} on rank {rank}" for rank, (n, _) in places.items()
-        )
-    else:
-        return
-    raise CheckpointError(
-        f"{call} was refused and changed nothing: {problem}. Save after the same step on every rank. A signal handler "
-        "or a clock should only set a flag, on which the ranks then agree, as docs/checkpoints.md shows"
-    )
 
 
 def load_checkpoint(
@@ -109,14 +88,14 @@ def load_checkpoint(
     optimizer = None if optimizer is None else unwrap(optimizer)
     node = node_of(optimizer) if optimizer else None
     if node:
-        node.check_not_averaged(_LOAD)
-    backend = node.backend if node else SimulatedBackend(1)
+        node.check_not_showing(_LOAD)
+    ranks = node.ranks if node else SimulatedBackend(1)
     root = Path(directory)
     if not (root / files.MANIFEST).exists():
-        root = backend.directory(root)
+        root = ranks.directory(root)
 
     # One manifest, on any host, proves that all the shards were written.
-    found = _on_all_ranks(backend, _LOAD, lambda: files.newest(root))
+    found = _on_all_ranks(ranks, _LOAD, lambda: files.newest(root))
     if not any(found.values()):
         groups = listing(sorted(root.glob("group-*")))
         raise FileNotFoundError(f"there is no checkpoint in {root}" + (f", but try {groups}" if groups else ""))
@@ -125,35 +104,35 @@ def load_checkpoint(
 
     def read() -> None:
         if len(entries) == len(found):
-            shard.update(files.read_shard(folder, entries[list(found).index(backend.name)]))
+            shard.update(files.read_shard(folder, entries[list(found).index(ranks.name)]))
         else:
             shards = [files.read_shard(folder, entry, mmap=True) for entry in entries]
-            merged, warn = merge(shards, [backend.rank, backend.size], model, buffers)
-            shard.update(merged, warn=warn)
+            merged, problem = merge(shards, [ranks.rank, ranks.size], model, buffers)
+            shard.update(merged, problem=problem)
         shard["fits"] = fitting.check(model, shard["model"], folder)
         if node:
-            stored.check(node, shard["optimizer"])
+            node.check_state_dict(shard["optimizer"])
             if shard["keys"] != _keys(model, node):
                 raise CheckpointError(f"{folder} lists the optimizer's parameters in another order: build it as it was")
 
-    _on_all_ranks(backend, _LOAD, read)
-    with fitting.undone_on_failure(model, needed=backend.anyone(not shard["fits"], _LOAD)):
-        _on_all_ranks(backend, _LOAD, lambda: bool(model.load_state_dict(shard["model"])))
+    _on_all_ranks(ranks, _LOAD, read)
+    with fitting.undone_on_failure(model, needed=ranks.anyone(not shard["fits"], _LOAD)):
+        _on_all_ranks(ranks, _LOAD, lambda: bool(model.load_state_dict(shard["model"])))
     if optimizer:
         optimizer.load_state_dict(shard["optimizer"])
-    if "warn" in shard:
-        shard["warn"]()
+    if shard.get("problem"):
+        warnings.warn(shard["problem"], stacklevel=1)
     return shard["extra"]
 
 
-def _on_all_ranks(backend: Backend, activity: str, action: Callable[[], _T]) -> dict[int, _T]:
+def _on_all_ranks(ranks: Ranks, activity: str, action: Callable[[], _T]) -> dict[int, _T]:
     """Collective: every rank's result of ``action``, or the same error everywhere if it failed anywhere."""
     result, cause = None, None
     try:
         result = action()
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError, pickle.PickleError) as error:
         cause = error
-    outcomes = backend.gather([result, cause and str(cause)], activity)
+    outcomes = ranks.gather([result, cause and str(cause)], activity)
     for rank, (_, problem) in outcomes.items():
         if problem is not None:
             raise CheckpointError(f"{activity} failed on rank {rank} and changed nothing: {problem}") from cause

@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 
 from ..errors import CheckpointError
-from ..job import safe_load
+from ..job.state import safe_load
 
 FORMAT = 1
 MANIFEST = "manifest.json"

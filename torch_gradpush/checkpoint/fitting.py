@@ -10,7 +10,7 @@ import torch
 from torch.nn.parameter import is_lazy
 
 from ..errors import CheckpointError
-from ..job.model_state import loads_in_its_own_way
+from ..job.consensus.model_state import loads_in_its_own_way
 
 
 def check(model: torch.nn.Module, saved: dict[str, Any], folder: Path) -> bool:

@@ -1,23 +1,22 @@
 """Turning all the ranks' shards into one at ``z_bar``, for another world size or for inference."""
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from ..job import averaging
-from ..job.model_state import is_dense, mean_of, slot_at, widen
-from ..job.state_dict import KEY
+from ..job.consensus import averaging
+from ..job.consensus.model_state import is_dense, mean_of, slot_at, widen
+from ..job.state.state_dict import KEY
 
 _KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
 
 
 def merge(
     shards: Sequence[dict[str, Any]], place: list[int], module: torch.nn.Module, buffers: str | None
-) -> tuple[dict[str, Any], Callable[[], object]]:
-    """One shard with the model that ``synchronize(module)`` would give, and a function that gives its warning.
+) -> tuple[dict[str, Any], str | None]:
+    """One shard with the model that ``synchronize(module)`` would give, and what to warn of, if anything.
 
     Parameters become ``z_bar``, with ``y = 1`` and nothing in flight. The rest of the optimizer's state becomes the
     ranks' mean. Trackers are left out, which restarts tracking from the next gradient.
@@ -36,16 +35,16 @@ def merge(
             gossiped |= dict.fromkeys(keys, record["master"])
         state[index] = _means(entries) | {KEY: record}
     rest = [{key: value for key, value in shard["model"].items() if key not in gossiped} for shard in shards]
-    unified, warn = _unify(rest, module, buffers)
+    unified, problem = _unify(rest, module, buffers)
     model = copy.copy(first["model"])  # with the module versions that ride on it
     model.update(unified | gossiped)
     optimizer = first["optimizer"] | {"state": state, "param_groups": groups}
-    return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}, warn
+    return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}, problem
 
 
 def _unify(
     states: Sequence[dict[str, Any]], module: torch.nn.Module, buffers: str | None
-) -> tuple[dict[str, Any], Callable[[], object]]:
+) -> tuple[dict[str, Any], str | None]:
     """The tensors of the models' ``states`` that must change from the first one's."""
     modules = dict(module.named_modules(remove_duplicate=False))
     values = {key: [state[key] for state in states if key in state] for key in states[0]}
@@ -53,7 +52,7 @@ def _unify(
     unlike = [key for key in slots if not _alike(values[key])]
     differing = [key for key in slots if key not in unlike and _differ(values[key])]
     means = {key: mean_of(values[key]) for key in averaging.averaged(slots, buffers).intersection(differing)}
-    return means, partial(averaging.warn, slots, buffers, differing, unlike)
+    return means, averaging.warning(slots, buffers, differing, unlike)
 
 
 def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) -> torch.Tensor:

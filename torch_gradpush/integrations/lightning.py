@@ -12,7 +12,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ..job.state_dict import KEY
+from ..job.state.state_dict import KEY
 from ..optimizer import node_of, unwrap
 from .training import Training, check_options, gossiping, portable_state
 
@@ -89,11 +89,10 @@ class GradientPushStrategy(DDPStrategy):
 
     def optimizer_step(self, optimizer: Any, closure: Callable[[], Any], model: Any = None, **kwargs: Any) -> Any:
         node = node_of(optimizer)
-        steps = node.rule.steps
+        steps = node.steps
         output = super().optimizer_step(optimizer, closure, model, **kwargs)
-        if node.rule.steps == steps:  # GradScaler skipped it on this rank, and the peers are waiting
-            node.start()
-            node.step(descend=False)
+        if node.steps == steps:  # GradScaler skipped it on this rank, and the peers are waiting
+            node.skip_step()
         return output
 
     def on_validation_end(self) -> None:

@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
-from ..checkpoint import check_between_steps
-from ..job import averaging, model_state
-from ..job.rumour import Rumour
-from ..job.state_dict import KEY
+from ..job.consensus import averaging, model_state
+from ..job.pace.max_gossip import MaxGossip
+from ..job.state.state_dict import made_portable
 from ..monitor import ConsensusMonitor
 from ..optimizer import GradientPush, node_of
 
@@ -53,26 +52,25 @@ class Training:
         self._own: dict[str, Any] | None = None  # this rank's tensors, while the model shows the consensus
         self._monitor: ConsensusMonitor | None = None
         self._points = _Points()
-        self._rumour: Rumour | None = None
+        self._signals: MaxGossip | None = None
+        self._watching = ExitStack()
         self._signalled = [False, False]
 
     def start(self, log_every: int) -> None:
         """Collective. Call it after any resume."""
         for optimizer in self.optimizers:
             optimizer.connect(self.model)
-        node = self._nodes[0]
         if log_every:
             self._monitor = ConsensusMonitor(self.optimizers[0], self._points, log_every)
-        self._rumour = Rumour(node, [-math.inf] * len(self._signalled))
-        node.after_step.insert(0, self._spread_signals)
+        self._signals = self._watching.enter_context(self._nodes[0].gossiping_max(self._signalled_steps))
 
     def stop_watching(self, cleanly: bool = True) -> None:
         """Collective if ``cleanly``. After an exception the peers may never answer."""
-        monitor, rumour, self._monitor, self._rumour = self._monitor, self._rumour, None, None
-        if rumour:
-            self._nodes[0].after_step.remove(self._spread_signals)
-            if cleanly:
-                rumour.finish()
+        monitor, self._monitor = self._monitor, None
+        signals, self._signals = self._signals, None
+        self._watching.close()
+        if signals and cleanly:
+            signals.finish()
         if monitor:
             monitor.__exit__(None if cleanly else Exception)
 
@@ -95,14 +93,12 @@ class Training:
 
     def is_due(self, which: int = 0) -> bool:
         """Whether some rank has had that signal. It turns true on all ranks after the same step."""
-        rumour = self._rumour
-        return rumour is not None and self._nodes[0].rule.steps >= rumour.horizon - rumour.values[which]
+        signals = self._signals
+        return signals is not None and self._nodes[0].steps >= signals.horizon - signals.values[which]
 
-    def _spread_signals(self) -> None:
-        if rumour := self._rumour:  # the steps are negated, so that the earliest wins
-            mine = [-self._nodes[0].rule.steps if signalled else -math.inf for signalled in self._signalled]
-            rumour.values = list(map(max, rumour.values, mine))
-            rumour.pass_on()
+    def _signalled_steps(self) -> list[float]:
+        """They are negated, so that the earliest wins."""
+        return [-self._nodes[0].steps if signalled else -math.inf for signalled in self._signalled]
 
     # The consensus model, and each rank's own state.
 
@@ -112,7 +108,6 @@ class Training:
         if self._own is not None:
             yield
             return
-        check_between_steps(self._nodes[0], _SHOWING)
         own = self._own_tensors()
         with ExitStack() as stack:
             for node in self._nodes:
@@ -121,21 +116,21 @@ class Training:
             stack.callback(setattr, self, "_own", None)
             self._own = own
             slots = model_state.slots_of(self.model)
-            model_state.unify(self._nodes[0].backend, slots, averaging.averaged(slots, "mean"), _SHOWING)
+            model_state.unify(self._nodes[0].ranks, slots, averaging.averaged(slots, "mean"), _SHOWING)
             yield
 
     def own_state(self, **extra: Any) -> dict[str, Any]:
         """All that this rank needs to resume exactly. docs/frameworks.md describes it."""
         states = [optimizer.state_dict() for optimizer in self.optimizers]
-        size = self._nodes[0].backend.size
+        size = self._nodes[0].ranks.size
         return {"format": _FORMAT, "ranks": size, "optimizers": states, **(self._own or self._own_tensors()), **extra}
 
     def resume(self, own: dict[str, Any] | None) -> bool:
         """Collective: load ``own_state`` if every rank has one from a run of this size, and say whether they had."""
         if own and own["format"] > _FORMAT:
             raise ValueError(f"the checkpoint's gossip state has format {own['format']}: upgrade torch-gradpush")
-        backend = self._nodes[0].backend
-        usable = backend.gather(own is not None and own["ranks"] == backend.size, "resuming")
+        ranks = self._nodes[0].ranks
+        usable = ranks.gather(own is not None and own["ranks"] == ranks.size, "resuming")
         if own is None or not all(usable.values()):
             return False
         for optimizer, node, state, params in zip(self.optimizers, self._nodes, own["optimizers"], own["params"]):
@@ -159,17 +154,10 @@ class Training:
 
 def portable_state(optimizer: GradientPush, wrapped_here: bool) -> dict[str, Any]:
     """A state that goes with the consensus model, for the user's own optimizer, at any world size or without gossip."""
-    base = node_of(optimizer).base
+    base = node_of(optimizer).replica.base
     if wrapped_here and base:
         return base.state_dict()
-    state = optimizer.state_dict()
-    for group in state["param_groups"]:
-        group[KEY] |= {"place": None, "synchronized": True}
-    for record in (entry[KEY] for entry in state["state"].values() if isinstance(entry, dict) and KEY in entry):
-        for name in ("master", "references", "reaches"):
-            record.pop(name, None)
-        record["in_flight"] = []
-    return state
+    return made_portable(optimizer.state_dict())
 
 
 class _Points:

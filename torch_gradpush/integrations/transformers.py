@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from transformers import Trainer, TrainerCallback
 
-from ..job import safe_load
-from ..job.state_dict import KEY
+from ..job.state import safe_load
+from ..job.state.state_dict import KEY
 from ..optimizer import innermost, unwrap
 from .training import Training, check_options, gossiping, portable_state
 

@@ -1,237 +1,278 @@
-"""One process's part in a job: all that it must do together with its peers, around the steps."""
+"""One process's part in a job. This is the whole interface behind the optimizer, and for the adapters."""
 
-import itertools
 import warnings
-import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from enum import Enum, auto
 from typing import Any
 
 import torch
 
+from ..backends import Backend, Ranks
 from ..backends.distributed.backend import world_size
+from ..errors import CheckpointError, listing
 from ..options import Options
-from ..rule.bundle import Bundle
-from . import agreement, averaging, bases, consensus, model_state, surroundings
-from .admission import Admission
-from .replica import Replica, looks_frozen
+from ..rule.descent import Descent, TrackedDescent, WrappedDescent
+from ..rule.step import Rule
+from .consensus import measurement, model_state, synchronize, z_bar
+from .pace.early_push import EarlyPush
+from .pace.join import joining
+from .pace.max_gossip import MaxGossip
+from .start.base_watch import BaseWatch
+from .start.startup import Startup, cancel_early_pushes
+from .start.state_transfer import StateTransfer
+from .state import state_dict
+from .state.replica import Replica
 
-_EXISTING: "weakref.WeakSet[Node]" = weakref.WeakSet()
-_SERIALS = itertools.count()
+
+class Phase(Enum):
+    """Where an optimizer is. Whether the ranks have agreed on its bundles is apart from this, in ``Startup``."""
+
+    BETWEEN_STEPS = auto()
+    IN_STEP = auto()
+    """Code that sees this is running in a signal handler, or on another thread."""
+    TORN = auto()
+    """An exception ended the last step halfway."""
+    SHOWING = auto()
+    """The parameters hold other values for a while, such as ``z_hat``."""
 
 
-class Node(Replica):
-    """What is behind a ``GradientPush``. The hook, the monitor and checkpoints work through this class."""
+class Node:
+    """Owns the backend and the phase. Code outside ``job/`` never uses ``rule`` or ``backend``."""
 
     def __init__(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
-        super().__init__(options, base, period)
-        self.stepping = False
-        """Code that sees this is running in a signal handler, or on another thread."""
-        self.before_step: list[Callable[[bool], None]] = []
-        """Called with whether the step will differ from a plain descent along the present gradients."""
-        self.after_step: list[Callable[[], None]] = []
-        self.admission = Admission() if options.elastic else None
-        self._warned_of_buffers = self._model_copied = self._looked_around = False
-        self._ddp_modules: list[weakref.ref[Any]] = []
-        self._serial, self._met_before = next(_SERIALS), False
-        _EXISTING.add(self)
+        self.options = options
+        self.watch = BaseWatch(base, options.has_peers) if base else None
+        descent = TrackedDescent() if options.tracking else Descent()
+        self.rule = Rule(WrappedDescent(self.watch.step) if self.watch else descent, options.topology, options.delay)
+        self.replica = Replica(options, self.rule, base, period)
+        self._startup = Startup(self.replica)
+        self._early_push = EarlyPush(self.replica)
+        self._state_transfer = StateTransfer(self.replica) if options.elastic else None
+        self._backend: Backend | None = None
+        self._phase = Phase.BETWEEN_STEPS
+        self._gossips: list[MaxGossip] = []
+        self._listeners: list[Callable[[], None]] = []
+        self._began_alone = False  # the backend was opened before there was a process group
+        self._warned_of_buffers = False
 
-    @torch.no_grad()
-    def meet(self, call: str) -> None:
-        """Compare set-ups with the peers. Collective at first use and after a ``restore``; free otherwise."""
-        self.check_not_averaged(call)
+    @property
+    def backend(self) -> Backend:
+        """Collective the first time."""
+        if self._backend is None:
+            self._backend = self.options.open_backend(self.steps)
+            self._began_alone = self.options.backend is None and not world_size()
+        return self._backend
+
+    @property
+    def ranks(self) -> Ranks:
+        """Who is in the job, and collectives among them. Collective the first time."""
+        return self.backend
+
+    @property
+    def steps(self) -> int:
+        return self.rule.steps
+
+    @property
+    def params(self) -> list[torch.Tensor]:
+        return self.replica.params
+
+    # Starting.
+
+    def build(self) -> None:
+        """Follow any change to the parameters. Not a collective."""
+        self.replica.build(self._has_lost_peer())
+
+    def agree(self, call: str) -> None:
+        """Compare set-ups with the peers. Collective at first use and after a change or a load; free otherwise."""
+        self.check_not_showing(call)
         self.build()
-        if self.began_alone and world_size() > 1:
+        if self._began_alone and world_size() > 1:
             raise RuntimeError(
                 "this optimizer was first used before init_process_group, so it would go on training alone. "
                 "Initialize the process group before its first step, collective or checkpoint"
             )
-        if self.connected:
-            return
-        backend, options, rule = self.backend, self.options, self.rule
-        backend.set_step(rule.steps)
-        if self.retired is not None:
-            self.cancel_early_pushes(self.retired, agreement.ACTIVITY)
-            self.retired = None
-        agreement.check(backend, self.groups, rule.bundles, options, rule.steps, self.kind)
-        if options.backend is None and not self._met_before:
-            agreement.check_order(backend, self._serial)
-            backend.claim_group()
-            self._met_before = True
-        self._agree_on_frozen(self.new, agreement.ACTIVITY)
-        mu = options.strong_convexity
-        if mu is None:
-            mu = 0.0 if self.base else max(group["weight_decay"] for group in self.groups)
-        rule.strong_convexity = agreement.strong_convexity(backend, rule.strong_convexity, mu)
-        if self.base and backend.size > 1 and not options.elastic:
-            bases.check_follows_mixing(self.base)
-        if rule.steps:
-            self._check_resumed_states()
-        self.connected = True
-
-    def _agree_on_frozen(self, undecided: set[torch.Tensor], activity: str) -> None:
-        """Collective: of the ``undecided`` parameters, gossip those that train on some rank."""
-        params = self.params
-        idle = [looks_frozen(param) if param in undecided else param in self.frozen for param in params]
-        trains = self.backend.maximum(torch.tensor(idle, device="cpu").logical_not(), activity).tolist()
-        frozen = self.left_out({param for param, needed in zip(params, trains) if not needed})
-        if frozen != self.frozen:
-            self.rebuild(frozen)
-
-    def _check_resumed_states(self) -> None:
-        backend, bundles = self.backend, self.rule.bundles
-        own_place = [backend.rank, backend.size]
-        if not consensus.weights_are_whole(backend, bundles, self.saved_as):
-            # Nothing is lost if the saved run had one rank, or had just given all of its ranks the same parameters.
-            if self.synchronized_at != self.rule.steps and self.saved_as != [0, 1]:
-                warnings.warn(
-                    "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
-                    "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights "
-                    "reset to 1. To resume exactly, use save_checkpoint and load_checkpoint on every rank. To lose no "
-                    "rank's parameters when saving one rank alone, call optimizer.synchronize(model) first",
-                    stacklevel=1,
-                )
-            self._restart()
-            self.saved_as = own_place
-        elif self.options.keeps_references and backend.anyone(self.saved_as != own_place, agreement.ACTIVITY):
-            for bundle in bundles:
-                if references := bundle.push_sum.wire.references:
-                    references.clear()  # they are kept by rank, and the states have changed hands
-
-    def _restart(self) -> None:
-        self.rule.forget_routes()
-        for bundle in self.rule.bundles:
-            bundle.restart()
-
-    @torch.no_grad()
-    def _copy_fresh_parameters(self, for_good: bool) -> None:
-        """``init_sync``: give the first rank's values to parameters that have never been through a step."""
-        fresh = self.new - self.copied
-        if fresh and self.options.init_sync and self.backend.size > 1:
-            model_state.unify(self.backend, self._slots_of(fresh), (), "init_sync")
-            for bundle in self.rule.bundles:
-                if fresh.issuperset(bundle.params):
-                    bundle.read()
-                    bundle.note_equal_nodes()
-            self.copied.update(fresh if for_good else ())
-
-    def _slots_of(self, params: set[torch.Tensor]) -> dict[str, model_state.Slot]:
-        return {
-            f"parameter {position} of group {index}": model_state.Slot(param, None, "", is_parameter=True)
-            for index, group in enumerate(self.groups)
-            for position, param in enumerate(group["params"])
-            if param in params
-        }
+        self._startup.agree(self.backend)
 
     def connect(self, model: model_state.Model | None) -> int:
         """See ``GradientPush.connect``."""
-        slots = self.rest_of(model)
-        if self.admission and not self.opened_backend and self.admission.enter(self, model):
-            return self.rule.steps
-        self.meet("connect()")
-        self._copy_fresh_parameters(for_good=True)
-        if self.options.init_sync:
-            # A resumed rank has loaded its own state, which lacks only the non-persistent buffers.
-            wanted = {name: slot for name, slot in slots.items() if not (self.rule.steps and slot.persistent)}
-            model_state.unify(self.backend, wanted, (), "connect()")
-        self._model_copied |= model is not None
-        return self.rule.steps
+        if self._state_transfer and self._backend is None:
+            self._backend, joined = self._state_transfer.enter(model)
+            if joined:
+                self._startup.adopt()
+                return self.steps
+        self.agree("connect()")
+        self._startup.copy_model(self.backend, model)
+        return self.steps
 
-    def settle(self, call: str) -> None:
-        """Get ready for ``z_bar`` to be read: it must start from the first rank's values."""
-        self.meet(call)
-        self._copy_fresh_parameters(for_good=False)
+    # Stepping.
+
+    def on_gradients(self, params: list[torch.Tensor], last: bool) -> None:
+        """Backward has finished the gradients of ``params``."""
+        if self._phase is not Phase.SHOWING:
+            self._early_push.on_gradients(params, last, self._backend if self._startup.is_agreed else None)
+
+    def review_gradients(self, altered: bool) -> None:
+        """Call before ``prepare_step``, with whether the step will differ from a plain descent along the gradients."""
+        self._early_push.before_step(altered)
+
+    def prepare_step(self) -> None:
+        """Collective at first use, after a change or a load, and to unfreeze."""
+        self.agree("step()")
+        self._startup.before_step(self.backend)
+
+    def step(self, descend: bool = True) -> None:
+        """Call after ``prepare_step``."""
+        backend = self.backend
+        self._phase = Phase.IN_STEP
+        try:
+            if backend.begin_step():
+                self.rule.restart()
+                if self._state_transfer:
+                    self._state_transfer.serve(backend)
+            self.rule.step(backend, self.replica.groups, descend)
+            backend.set_step(self.steps)
+        except BaseException as error:  # a non-finite update is caught before anything is sent
+            self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.TORN
+            raise
+        self._phase = Phase.BETWEEN_STEPS
+        self.replica.note_place(backend.rank, backend.size)
+        if self._state_transfer:
+            self._state_transfer.invite(backend)
+        for gossip in self._gossips:
+            gossip.pass_on()
+        for listener in list(self._listeners):
+            listener()
+        if self.watch:
+            self.watch.after_step()
+
+    def skip_step(self) -> None:
+        """A step that only gossips."""
+        self.review_gradients(altered=True)
+        self.prepare_step()
+        self.step(descend=False)
+
+    def after_each_step(self, listener: Callable[[], None]) -> AbstractContextManager[object]:
+        """A block in which ``listener`` is called after every step."""
+        return _listed(self._listeners, listener)
+
+    def gossiping_max(self, own: Callable[[], list[float]]) -> AbstractContextManager[MaxGossip]:
+        """A block in which the ranks spread the largest of their ``own()`` numbers. All enter it at one step."""
+        # A message gets as many steps to arrive as a share does, so waiting for it never holds a rank up.
+        hop = max(1, self.options.delay + max(group["period"] for group in self.replica.groups) - 1)
+        return _listed(self._gossips, MaxGossip(self.backend, hop, own))
+
+    def join(self) -> AbstractContextManager[None]:
+        """See ``GradientPush.join``."""
+        self.agree("join()")
+        return joining(self) if len(self.backend.names) > 1 else nullcontext()
+
+    # The consensus.
+
+    def consensus_gap(self) -> float:
+        self.agree("consensus_gap()")
+        return z_bar.gap(self.backend, self.rule.bundles, "consensus_gap()")
+
+    def measure(self, most_numbers: int | None, can_log: bool, report: Callable[[measurement.Reading], None]) -> None:
+        """Call on every rank after the same step. See ``measurement.measure``."""
+        measurement.measure(self.backend, self.replica, most_numbers, can_log, report)
 
     def synchronize(self, model: model_state.Model | None, buffers: str | None) -> None:
         """See ``GradientPush.synchronize``."""
-        averaging.check_choice(buffers)
-        slots, nodes = model_state.slots_of(model), self.options.nodes
-        if self.options.simulated and any(slot.tensor.shape[:1] != (nodes,) for slot in slots.values()):
-            raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
-        self.meet("synchronize()")
-        self.cancel_early_pushes(self.rule.pushing(), "synchronize()")
-        if model is not None and self.options.init_sync and not self.rule.steps:
-            model_state.unify(self.backend, self.rest_of(model), (), "synchronize()")
-        self.settle("synchronize()")
-        consensus.synchronize(self.backend, self.rule.bundles)
-        self.synchronized_at = self.rule.steps
-        # Another GradientPush knows the weights of what it gossips, even of parameters that are frozen for now.
-        held = {param for node in _EXISTING for bundle in node.rule.bundles for param in bundle.params} | self.frozen
-        slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
-        slots |= self._slots_of(self.frozen)
-        changed = model_state.unify(self.backend, slots, averaging.averaged(slots, buffers), "synchronize()")
-        if not self._warned_of_buffers:
-            self._warned_of_buffers = averaging.warn(slots, buffers, *changed)
+        synchronize.check_arguments(self.replica, model, buffers)
+        self.agree(synchronize.ACTIVITY)
+        cancel_early_pushes(self.backend, self.replica, self.rule.bundles, synchronize.ACTIVITY)
+        if self.options.init_sync and not self.steps:
+            model_state.unify(self.backend, model_state.slots_outside(model, self.params), (), synchronize.ACTIVITY)
+        self._startup.copy_new_parameters(self.backend, for_good=False)
+        problem = synchronize.synchronize(self.backend, self.replica, model, buffers)
+        if problem and not self._warned_of_buffers:
+            self._warned_of_buffers = True
+            warnings.warn(problem, stacklevel=1)
+
+    def settle(self, call: str) -> None:
+        """Collective: get ready for all the ranks' states to be read as one. Raises unless they are at one step."""
+        halfway = self._phase is Phase.IN_STEP or (self._phase is Phase.TORN and len(self.backend.names) > 1)
+        _check_same_step(self.backend.gather([self.steps, halfway], call), call)
+        self.agree(call)
+        self._startup.copy_new_parameters(self.backend, for_good=False)
 
     @contextmanager
     def showing_consensus(self, call: str) -> Iterator[None]:
         """Collective. In the block the parameters hold ``z_bar``, and afterwards they are as they were."""
         self.settle(call)
-        with self.showing(self.params):
-            consensus.show(self.backend, self.rule.bundles, call)
-            frozen = self._slots_of(self.frozen)
-            model_state.unify(self.backend, frozen, frozen, call)
+        with self._showing(self.params):
+            synchronize.show(self.backend, self.replica, call)
             yield
 
-    def start(self) -> None:
-        """What must be done before a step. It is collective at first use, after a ``restore`` and to unfreeze."""
-        if any((ddp := ref()) and ddp._join_config.enable for ref in self._ddp_modules):
-            raise RuntimeError(surroundings.DDP_JOIN)
-        self.meet("step()")
-        if self.new or not all(map(looks_frozen, self.frozen)):
-            self._agree_on_frozen(self.new | self.frozen, "the first step of a new or unfrozen parameter")
-            self.meet("step()")
-            self._copy_fresh_parameters(for_good=True)
-            self.new.clear()
-        if not self._looked_around:
-            self._ddp_modules = [weakref.ref(module) for module in self._look_around()]
-            self._looked_around = True
-
-    def _look_around(self) -> list[Any]:
-        """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""
-        if self.base:
-            bases.warn_if_rounded(self.base, self.rule.bundles)
-        if len(self.backend.names) == 1:
-            return []
-        modules = surroundings.modules_around(self.params)
-        gossiped = {id(param) for node in _EXISTING for param in node.params}
-        wrappers = surroundings.inspect_ddp(modules, gossiped, {*self.backend.names})
-        if self.options.init_sync and not (self.rule.steps or self._model_copied):
-            model_state.warn_if_unlike(self.backend, surroundings.outermost(modules), gossiped)
-        return wrappers
-
-    @torch.no_grad()
-    def cancel_early_pushes(self, bundles: list[Bundle], activity: str) -> None:
-        """Collective: undo pushes from a backward that no step followed. Ranks may differ in how far they got."""
-        if self.backend.anyone(any(bundle.has_pushed for bundle in bundles), activity):
+    @contextmanager
+    def showing_average(self) -> Iterator[None]:
+        """The same for ``z_hat``, which needs no collective."""
+        self.build()
+        bundles = [bundle for bundle in self.rule.bundles if bundle.steps]
+        with self._showing([param for bundle in bundles for param in bundle.params]):
             for bundle in bundles:
-                if not bundle.has_pushed:
-                    self.rule.push(self.backend, bundle)
-            for bundle in bundles:
-                bundle.push_sum.call_off(keep=len(bundle.push_sum.in_flight) - 1)
-        self.rule.forget_routes()
+                for param, average in zip(bundle.params, bundle.kept_views["average"]):
+                    param.detach().copy_(average)
+            yield
 
-    # The step.
-
-    def step(self, descend: bool = True) -> None:
-        """Take a step, after ``start``."""
-        self.stepping = self.torn = True
+    @contextmanager
+    def _showing(self, params: list[torch.Tensor]) -> Iterator[None]:
+        saved = [param.detach().to("cpu", copy=True) for param in params]
+        before, self._phase = self._phase, Phase.SHOWING
         try:
-            if self.backend.begin_step():
-                self._restart()
-                if self.admission:
-                    self.admission.serve(self)
-            self.rule.step(self.backend, self.groups, descend)
-            self.backend.set_step(self.rule.steps)
-            self.torn = False
-        except FloatingPointError:
-            self.torn = False  # it is raised before anything is sent
-            raise
+            yield
         finally:
-            self.stepping = False
-        if self.admission:
-            self.admission.invite(self)
-        for listener in list(self.after_step):
-            listener()
-        if self.watch:
-            self.watch.after_step()
+            self._phase = before
+            for param, value in zip(params, saved):
+                param.detach().copy_(value)
+
+    def check_not_showing(self, call: str) -> None:
+        if self._phase is Phase.SHOWING:
+            raise RuntimeError(f"{call} cannot run inside averaged(), where the parameters hold z_hat: move it outside")
+
+    # Stored state.
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._phase is Phase.IN_STEP:
+            warnings.warn(
+                "state_dict() was called in the middle of step(), so it and the parameters are half updated. In a "
+                "signal handler, only set a flag, and save between steps",
+                stacklevel=3,
+            )
+        return state_dict.pack(self.replica, self._has_lost_peer())
+
+    def check_state_dict(self, packed: dict[str, Any]) -> None:
+        """Raise ValueError unless ``load_state_dict`` will succeed."""
+        state_dict.check(self.replica, packed)
+
+    def load_state_dict(self, packed: dict[str, Any]) -> None:
+        state_dict.unpack(self.replica, packed)
+        self._phase = Phase.BETWEEN_STEPS
+
+    def _has_lost_peer(self) -> bool:
+        return self._backend is not None and self._backend.failed
+
+
+@contextmanager
+def _listed(items: list[Any], item: Any) -> Iterator[Any]:
+    items.append(item)
+    try:
+        yield item
+    finally:
+        items.remove(item)
+
+
+def _check_same_step(places: dict[int, tuple[int, bool]], call: str) -> None:
+    """``places`` has each rank's step, and whether it is halfway through the next."""
+    if interrupted := [rank for rank, (_, halfway) in places.items() if halfway]:
+        problem = f"rank {listing(interrupted)} is in the middle of step()"
+    elif len({steps for steps, _ in places.values()}) > 1:
+        steps = listing(f"{steps} on rank {rank}" for rank, (steps, _) in places.items())
+        problem = f"the ranks are at different steps: {steps}"
+    else:
+        return
+    raise CheckpointError(
+        f"{call} was refused and changed nothing: {problem}. Save after the same step on every rank. A signal handler "
+        "or a clock should only set a flag, on which the ranks then agree, as docs/checkpoints.md shows"
+    )

@@ -7,15 +7,17 @@ from typing import Any
 import torch
 
 from ..backends.buffers import slices
-from .coded_wire import CodedWire
 from .push_sum import PushSum
 from .wire import Wire
+from .wire.coded import CodedWire
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
 
 WIDTH = 1 << 20
 """A bundle is closed at this many numbers a node: few messages, yet the first can leave early in backward."""
+_DEVICE_FACTOR = 8
+"""On a device nothing leaves early, and each bundle costs kernel launches, so they are this much wider."""
 _LARGE = 1 << 13
 """From this many numbers a tensor, memory traffic costs more than a call for each tensor does."""
 
@@ -131,10 +133,13 @@ class Bundle:
         """Begin push-sum afresh from the present ``z``, for when the sum of ``y`` is no longer the number of nodes."""
         self.push_sum.call_off()
         self.push_sum.weight.fill_(1)
-        if references := self.push_sum.wire.references:
-            references.clear()
+        self.forget_references()
         if "tracker" in self.kept:
             self.kept["tracker"].copy_(self.kept["previous_gradient"])
+
+    def forget_references(self) -> None:
+        if references := self.push_sum.wire.references:
+            references.clear()
 
     def note_equal_nodes(self) -> None:
         """Every node holds the same values and has no round in flight, so a coded wire can start from those."""
@@ -174,10 +179,11 @@ def make_bundles(
                 kinds.setdefault((param.dtype, param.device, histories[param]), []).append(position)
         for positions in kinds.values():
             members, width = [], 0
+            full = WIDTH if params[positions[0]].is_cpu else WIDTH * _DEVICE_FACTOR
             for position in positions:
                 members.append(params[position])
                 width += width_of(params[position], nodes)
-                if width >= WIDTH or position == positions[-1]:
+                if width >= full or position == positions[-1]:
                     placed.append((position / len(params), make(members, index, group["period"])))
                     members, width = [], 0
     return [bundle for _, bundle in sorted(placed, key=lambda item: -item[0])]

@@ -94,9 +94,20 @@ class Rule:
             self._routes[bundle.rounds] = backend.route(self.topology, bundle.rounds)
         return self._routes[bundle.rounds]
 
-    def forget_routes(self) -> None:
-        """Call when the graph's nodes have changed."""
+    def call_off(self, backend: Backend, bundles: list[Bundle]) -> None:
+        """Undo early pushes. Every rank calls it for the bundles that any of them has pushed."""
+        for bundle in bundles:
+            if not bundle.has_pushed:
+                self.push(backend, bundle)
+        for bundle in bundles:
+            bundle.push_sum.call_off(keep=len(bundle.push_sum.in_flight) - 1)
         self._routes.clear()
+
+    def restart(self) -> None:
+        """Begin push-sum afresh, for when the graph has other nodes than the weights belong to."""
+        self._routes.clear()
+        for bundle in self.bundles:
+            bundle.restart()
 
 
 def _wait(bundle: Bundle, step: int) -> bool:

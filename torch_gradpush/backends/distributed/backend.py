@@ -16,16 +16,16 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import Backend, Combine, Link, Parcel, Reductions, Route, Share
+from .. import Backend, Combine, Link, Payload, Reductions, Route, Share
 from ..buffers import Message
 from ..simulated import SimulatedBackend
-from . import transfers
-from .collectives import Team, partners
-from .links import Links
-from .membership import Change, Membership
-from .ordered import OrderedTransfers, uses_nccl
-from .pair import check_descriptors
-from .waiter import Task
+from .connections.connections import Connections
+from .connections.pair import check_descriptors
+from .connections.waiter import Task
+from .membership.quorum import Change, Membership
+from .transport import transfers
+from .transport.collectives import Collective, partners
+from .transport.ordered import OrderedTransfers, uses_nccl
 
 _USERS: dict[str, "weakref.WeakSet[DistributedBackend]"] = {}
 """The optimizers' backends on each process group."""
@@ -53,24 +53,24 @@ def open_group(group: dist.ProcessGroup | None, timeout: float, step: int) -> Ba
             "an MPI process group has no store through which the ranks could connect. Use "
             'init_process_group("gloo") or "nccl", which mpirun can launch too, or backend=Elastic(url)'
         )
-    links = Links(dist.get_rank(), dist.get_process_group_ranks(group), timeout, step)
+    connections = Connections(dist.get_rank(), dist.get_process_group_ranks(group), timeout, step)
     store = dist.PrefixStore("torch_gradpush", dist.distributed_c10d._get_process_group_store(group))
-    backend = DistributedBackend(links, store, group)
-    backend.connect(partners(links.names, links.name))
+    backend = DistributedBackend(connections, store, group)
+    backend.connect(partners(connections.names, connections.name))
     return backend
 
 
 class DistributedBackend(Backend):
     """One node a process. It starts with the connections that collectives need; ``prepare`` adds the topology's."""
 
-    def __init__(self, links: Links, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
-        self.connections, self._store, self._group = links, store, group
+    def __init__(self, connections: Connections, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
+        self.connections, self._store, self._group = connections, store, group
         self.membership: Membership | None = None
         self._may_use_group = group is not None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
-        self.name, self.names = links.name, links.names
-        self.draw_graph_on(links.names, epoch=0)
-        weakref.finalize(self, links.close_later).atexit = False
+        self.name, self.names = connections.name, connections.names
+        self.draw_graph_on(connections.names, epoch=0)
+        weakref.finalize(self, connections.close_later).atexit = False
 
     def draw_graph_on(self, members: list[int], epoch: int) -> None:
         """Messages are numbered afresh in each epoch, so that a newcomer counts as the others do."""
@@ -127,7 +127,8 @@ class DistributedBackend(Backend):
 
     def begin_step(self) -> bool:
         self.connections.check()
-        if change := self.membership and self.membership.next_graph():
+        change = self.membership.next_graph() if self.membership else None
+        if change:
             self.regroup(change)
         return bool(change)
 
@@ -170,8 +171,8 @@ class DistributedBackend(Backend):
         return [(self.rank, position(peer)) for peer in route.dst], [(position(peer), self.rank) for peer in route.src]
 
     def exchange(
-        self, outgoing: dict[Link, Parcel], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Parcel]]:
+        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
+    ) -> Callable[[], dict[Link, Payload]]:
         return self._waiting_for(
             transfers.exchange(
                 self.connections, self._members, outgoing, incoming, size, self._epoch, next(self._pushes)
@@ -179,41 +180,44 @@ class DistributedBackend(Backend):
         )
 
     def _waiting_for(self, task: Task) -> Callable[[], Any]:
-        job = self.connections.submit(task)
+        handle = self.connections.submit(task)
 
         def wait() -> Any:
-            if not job.done.is_set() or job.lost or job.error:
+            if not handle.done.is_set() or handle.lost or handle.error:
                 start = time.perf_counter()
-                self.connections.wait(job, "step()")
+                self.connections.wait(handle, "step()")
                 self.wait_seconds += time.perf_counter() - start
-            return job.result
+            return handle.result
 
         return wait
 
     # Collectives.
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
-        return self._collective(lambda team: team.reduce(tensor, combine), activity)
+        return self._collective(lambda collective: collective.reduce(tensor, combine), activity)
 
     def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
-        return self._collective(lambda team: team.broadcast(tensor), activity)
+        return self._collective(lambda collective: collective.broadcast(tensor), activity)
 
-    def _collective(self, task: Callable[[Team], Task], activity: str) -> torch.Tensor:
+    def _collective(self, task: Callable[[Collective], Task], activity: str) -> torch.Tensor:
         """If ranks are lost on the way and that is tolerated, the rest repeat it."""
         while True:
             # Each activity counts by itself, so a save from a signal handler matches up even inside another call.
             self._serials[activity] += 1
-            team = Team(self.connections, self._living, f"{self._epoch} {activity}", self._serials[activity])
-            result = self.connections.run(task(team), activity).result
+            collective = Collective(
+                self.connections, self._living, f"{self._epoch} {activity}", self._serials[activity]
+            )
+            result = self.connections.run(task(collective), activity).result
             attempt = [self._epoch, next(self._attempts)]
-            if not (rest := self.membership and self.membership.conclude(attempt, self._living, activity)):
+            rest = self.membership.conclude(attempt, self._living, activity) if self.membership else None
+            if not rest:
                 return result
             self._living = rest
 
     def reduce_in_background(self, reductions: Reductions, label: str) -> None:
         if not self.failed:
-            team = Team(self.connections, self._members, label, self.connections.step)
-            self.connections.submit(team.follow(reductions), "background")
+            collective = Collective(self.connections, self._members, label, self.connections.step)
+            self.connections.submit(collective.follow(reductions), "background")
 
     def drain(self, activity: str) -> None:
         self.connections.drain(activity)

@@ -1,0 +1,115 @@
+"""Threads that do the blocking waits, because a gloo wait cannot be interrupted or polled."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable, Generator
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+FOREVER = timedelta(days=365)
+"""The timeout of our gloo waits: one that expires closes the connection."""
+
+
+class Pending(NamedTuple):
+    """A posted send or receive. ``work`` is None if the connection was already broken."""
+
+    peer: int
+    work: Any
+
+
+Task = Generator[Pending, bool, Any]
+"""Yields each message to wait for, and is told whether it got through."""
+
+
+def each(messages: list[Pending]) -> Task:
+    for message in messages:  # noqa: UP028 (a list's iterator cannot be sent the outcome)
+        yield message
+
+
+def start_thread(function: Callable[..., object], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=function, args=arguments, name="torch_gradpush", daemon=True)
+    thread.start()
+    return thread
+
+
+class Handle:
+    """A submitted task, and how it ended."""
+
+    def __init__(self, task: Task, waiter: "Waiter") -> None:
+        self.task, self.waiter = task, waiter
+        self.done = threading.Event()
+        self.result: Any = None
+        self.lost: list[int] = []
+        self.error: Exception | None = None
+
+
+class Blocked(NamedTuple):
+    """What a waiter's thread is asleep on."""
+
+    handle: Handle
+    message: Pending
+    since: float
+
+
+class Waiter:
+    """Runs tasks one after another on a thread."""
+
+    def __init__(self) -> None:
+        self.blocked: Blocked | None = None
+        self._handles: queue.SimpleQueue[Handle | None] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self.thread = start_thread(self._serve, None)
+
+    def submit(self, task: Task) -> Handle:
+        handle = Handle(task, self)
+        self._handles.put(handle)
+        return handle
+
+    def stop(self) -> None:
+        """End the thread after the tasks already submitted."""
+        self._handles.put(None)
+
+    def abandon(self, blocked: Blocked) -> None:
+        """Count that message as lost and carry on in a new thread.
+
+        If a connection breaks while a message is half transferred, gloo never wakes the thread that waits for it. That
+        thread stays asleep, and being a daemon it does not hold up the exit.
+        """
+        if self._claim(blocked):
+            blocked.handle.lost.append(blocked.message.peer)
+            self.thread = start_thread(self._serve, blocked.handle)
+
+    def _claim(self, blocked: Blocked) -> bool:
+        """Only one of the waiting thread and ``abandon`` may go on with the task."""
+        with self._lock:
+            if self.blocked is not blocked:
+                return False
+            self.blocked = None
+            return True
+
+    def _serve(self, interrupted: Handle | None) -> None:
+        mine = interrupted is None or self._run(interrupted, False)
+        while mine and (handle := self._handles.get()):
+            mine = self._run(handle, None)
+
+    def _run(self, handle: Handle, arrived: Any) -> bool:
+        """False if another thread has taken over."""
+        try:
+            while True:
+                pending = handle.task.send(arrived)
+                self.blocked = blocked = Blocked(handle, pending, time.monotonic())
+                arrived = False
+                with contextlib.suppress(RuntimeError):
+                    arrived = pending.work is not None and pending.work.wait(FOREVER)
+                if not self._claim(blocked):
+                    return False
+                if not arrived:
+                    handle.lost.append(pending.peer)
+        except StopIteration as end:
+            handle.result = end.value
+        except Exception as error:
+            handle.error = error
+        handle.done.set()
+        return True

@@ -1,0 +1,142 @@
+"""The thread by which a running job lets newcomers in. Training never waits for it, or for the store."""
+
+import contextlib
+import json
+import threading
+import time
+import uuid
+
+from ....errors import PeerError, first_difference
+from ..connections.waiter import start_thread
+from .quorum import Membership
+from .rendezvous import Rendezvous
+
+_POLL = 0.05
+ANNOUNCE_EVERY = 0.5
+
+
+class Admission:
+    """This member's dealings with the store and with newcomers.
+
+    Every member keeps the job's name in the store and connects to whoever is invited. The oldest also leads: it reads
+    the requests, invites one newcomer at a time, and proposes it once all members are connected to it.
+    """
+
+    def __init__(self, membership: Membership, rendezvous: Rendezvous, job: str) -> None:
+        self.facts: dict[str, str] | None = None
+        """What a newcomer must match. Until it is set, they wait."""
+        self._membership, self._connections = membership, membership.connections
+        self._rendezvous, self._job = rendezvous, job
+        self._next = max(membership.current.members) + 1
+        self._invited_at = self._announced_at = 0.0
+        self._stopped = threading.Event()
+        thread = start_thread(self._run)
+        self._connections.on_close += [self._stopped.set, lambda: thread.join(1)]
+
+    def _run(self) -> None:
+        while not self._stopped.wait(_POLL):
+            try:
+                self._next = max(self._next, max(self._membership.current.members) + 1)
+                if time.monotonic() > self._announced_at + ANNOUNCE_EVERY:
+                    self._announce()
+                if self._leader == self._connections.name:
+                    self._lead()
+                self._connect_to_newcomer()
+            except ConnectionError:
+                self._announced_at = 0.0
+                self._stopped.wait(ANNOUNCE_EVERY)
+        connections = self._connections
+        if not connections.failed and all(map(connections.has_left, self._membership.current.members)):
+            with contextlib.suppress(ConnectionError):
+                self._rendezvous.swap("job", self._job, "")  # the next rank to come need not wait for this job
+
+    @property
+    def _leader(self) -> int:
+        members = self._membership.current.members
+        return next((name for name in members if not self._connections.has_left(name)), members[0])
+
+    def _announce(self) -> None:
+        """The store may have been restarted, and another job may have begun while this one could not reach it."""
+        rendezvous, connections = self._rendezvous, self._connections
+        self._announced_at, named = time.monotonic(), rendezvous.get("job") or ""
+        if named and named < self._job:  # names begin with the founding time, and the older job stays
+            message = (
+                f"rank {connections.name} has found an older job at its store, and stops so that there is only one"
+            )
+            connections.fail(PeerError(message, connections.name, connections.step + 1))
+        elif named != self._job:
+            rendezvous.swap(f"{self._job}/next", "", str(self._next))
+            rendezvous.swap("job", named, self._job)
+
+    def _lead(self) -> None:
+        rendezvous, membership = self._rendezvous, self._membership
+        if (newcomer := membership.extra.get("newcomer")) is None:
+            self._invite()
+            return
+        members = membership.current.members
+        reports = [self._status_of(name).get("connected") for name in members]
+        peer = self._connections.peers.get(newcomer)
+        if newcomer not in members:
+            if not membership.settled:
+                return
+            if peer and not peer.closed_at and reports == [[newcomer, True]] * len(members):
+                membership.propose_newcomer(newcomer)
+                return
+            waiting = time.monotonic() < self._invited_at + 3 * rendezvous.patience
+            if waiting and [newcomer, False] not in reports and not (peer and peer.closed_at):
+                return
+        self._publish(newcomer=None)
+        self._finish(newcomer, None if newcomer in members else {"retry": True})
+
+    def _invite(self) -> None:
+        rendezvous = self._rendezvous
+        ticket = int(rendezvous.get(f"{self._job}/next") or 0)
+        if ticket < self._next:
+            self._finish(self._next - 1, None)
+        elif request := rendezvous.get(f"{self._job}/request/{ticket}"):
+            rendezvous.set(f"{self._job}/heartbeat", uuid.uuid4().hex)
+            facts, theirs = self.facts, json.loads(request)["facts"]
+            if facts is None:
+                self._stopped.wait(4 * _POLL)
+            elif list(theirs.items()) != list(facts.items()):
+                self._finish(ticket, {"refusal": first_difference(theirs, "this rank", facts, "the job's ranks")})
+            else:
+                rendezvous.set(
+                    f"{self._job}/answer/{ticket}", json.dumps({"members": self._membership.current.members})
+                )
+                self._invited_at = time.monotonic()
+                self._publish(newcomer=ticket)
+
+    def _finish(self, ticket: int, answer: dict[str, object] | None) -> None:
+        self._next = max(self._next, ticket + 1)
+        if answer:
+            self._rendezvous.set(f"{self._job}/answer/{ticket}", json.dumps(answer))
+        self._rendezvous.set(f"{self._job}/next", str(self._next))
+
+    def _connect_to_newcomer(self) -> None:
+        connections, membership = self._connections, self._membership
+        newcomer = self._status_of(self._leader).get("newcomer")
+        if (
+            newcomer is None
+            or newcomer in membership.current.members
+            or membership.extra.get("connected", [None])[0] == newcomer
+        ):
+            return
+        with membership.changed:
+            if not membership.settled:
+                return
+            outsiders = {*connections.peers} - {*membership.current.members}  # earlier newcomers, and ranks now gone
+            for name in outsiders:
+                connections.forget(name)
+        missing = [newcomer]
+        try:
+            missing = connections.connect(self._rendezvous.store(self._job), [newcomer], self._rendezvous.patience)
+        finally:
+            self._publish(connected=[newcomer, not missing])
+
+    def _status_of(self, name: int) -> dict:
+        return self._membership.extra if name == self._connections.name else self._membership.said(name)
+
+    def _publish(self, **entries: object) -> None:
+        self._membership.extra = self._membership.extra | entries
+        self._connections.tell_all()

@@ -1,0 +1,333 @@
+"""Agreeing on who is in the job, and on the step from which the graph follows. It runs in background threads.
+
+Every rank sends every other its status, at each change and as a heartbeat. A rank that finds a peer dead or silent, or
+has a newcomer to add, makes a *proposal*, and from then on starts no step. The others merge it into their own. When all
+who would stay propose the same, that is the next membership.
+
+Two rules keep a job from splitting. Ranks go on past silent ones only with a quorum: a majority. And a closed
+connection proves a death only if the peer had heard from this rank recently, for otherwise it may have hung up on us.
+"""
+
+import os
+import sys
+import threading
+import time
+from collections import deque
+from typing import Any, NamedTuple
+
+from ....errors import PeerError, listing
+from ..connections.connections import Connections
+from ..connections.peer import Peer, Status
+from ..connections.waiter import start_thread
+
+_LEASE = 0.8
+"""A peer drops us no sooner than ``timeout`` after it last heard that we were active. This share of it is trusted."""
+
+
+def check_platform() -> None:
+    if sys.platform != "linux":
+        raise ValueError(
+            f'on_peer_failure="continue" and Elastic need Linux: on {sys.platform}, gloo does not report a closed '
+            'connection. Keep on_peer_failure="raise", and restart from checkpoints'
+        )
+
+
+def check_launcher() -> None:
+    if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
+        raise ValueError(
+            'on_peer_failure="continue" cannot work here: a torchrun agent stops all its workers when one dies. Start '
+            "each rank as its own process (with RANK, WORLD_SIZE, MASTER_ADDR and MASTER_PORT set), or keep "
+            'on_peer_failure="raise" and use checkpoints with torchrun --max-restarts'
+        )
+
+
+class Change(NamedTuple):
+    """An agreed membership."""
+
+    epoch: int
+    members: list[int]
+    step: int
+    """The first step whose graph is drawn on these members."""
+    accepted: list[int]
+    """The last collective whose result any of them had accepted."""
+    newcomers: list[int]
+
+
+class Membership:
+    """This rank's part in that agreement. A newcomer starts with no ``members``, and learns them when admitted."""
+
+    def __init__(self, connections: Connections, members: list[int]) -> None:
+        self.connections = connections
+        self.current = Change(0, members, 0, [0, 0], [])
+        self.changed_at = time.monotonic()
+        self.extra: Status = {}
+        """More entries for this rank's status."""
+        self.changed = threading.Condition()
+        self._for_graph: deque[Change] = deque()
+        self._for_collectives: list[Change] = []
+        self._out: dict[int, str] = {}  # the proposal: "dead" or "silent" for each rank to leave out,
+        self._in: set[int] = set()  # and the newcomers
+        self._promise: list[Any] | None = None  # this rank's step and accepted collective when it began to propose
+        self._finished, self._accepted = [0, 0], [0, 0]  # collectives go by [the graph's epoch, their number in it]
+        self._since = dict.fromkeys(members, self.changed_at)  # when each became a member
+        self._woke_at = self.changed_at
+        self._stopped = threading.Event()
+        connections.tolerance = self
+        ticker = start_thread(self._tick)
+        connections.on_close += [self._stopped.set, lambda: ticker.join(1)]
+
+    # For the training thread.
+
+    @property
+    def regrouping(self) -> bool:
+        return bool(self._promise or self._for_graph)
+
+    def next_graph(self) -> Change | None:
+        """The membership to draw the graph on, if it changes with the coming step."""
+        if self._promise:
+            self._wait(lambda: not self._promise, self._undecided, "step()")
+        with self.changed:
+            change = None
+            while self._for_graph and self._for_graph[0].step <= self.connections.step + 1:
+                change = self._for_graph.popleft()
+            if change:
+                self._for_collectives = [later for later in self._for_collectives if later.epoch > change.epoch]
+            return change
+
+    def conclude(self, collective: list[int], members: list[int], activity: str) -> list[int] | None:
+        """None if the collective's result stands, or else the ranks to repeat it among. All get the same answer."""
+        outcome: list[list[int] | None] = []
+
+        def unfinished() -> list[int]:
+            return [name for name in members if self.said(name).get("finished", [0, 0]) < collective]
+
+        def decided() -> bool:
+            # Somebody accepts only after all have finished, so if one has, the result is whole everywhere.
+            losses = [change for change in self._for_collectives if not {*members} <= {*change.members}]
+            if losses:
+                survivors = [name for name in members if name in losses[0].members]
+                outcome.append(None if losses[0].accepted >= collective else survivors)
+            elif not self._promise and unfinished() in ([], [self.connections.name]):
+                outcome.append(None)
+            if outcome == [None]:
+                self._accepted = collective
+            return bool(outcome)
+
+        self._finished = collective
+        self.connections.tell_all()
+        self._wait(decided, lambda: [*self._undecided(), *unfinished()], activity)
+        return outcome[0]
+
+    def _wait(self, condition: Any, awaited: Any, activity: str) -> None:
+        def done(seconds: float) -> bool:
+            with self.changed:
+                return self.changed.wait_for(condition, seconds)
+
+        def culprit() -> int | None:
+            with self.changed:
+                others = [name for name in awaited() if name != self.connections.name]
+            self.report_lost([name for name in others if self._closed(name)])
+            return others[0] if others else None
+
+        self.connections.wait_until(done, culprit, activity)
+
+    def report_lost(self, peers: list[int]) -> None:
+        """Messages to these peers have failed."""
+        with self.changed:
+            for name in peers:
+                if self.counts(name):
+                    self._accuse(name, self._verdict(name))
+        self.review()
+
+    def drop_idle(self) -> None:
+        """A wait is overdue: leave out the ranks that live, but have not come to the optimizer for a timeout."""
+        with self.changed:
+            for name in self._others():
+                peer = self.connections.peers.get(name)
+                if peer and peer.status.get("idle", 0) + time.monotonic() - peer.heard_at > self.connections.timeout:
+                    self._accuse(name, "silent")
+        self.review()
+
+    # For the other threads.
+
+    def counts(self, name: int) -> bool:
+        return name in self.current.members and name not in self._out
+
+    def propose_newcomer(self, name: int) -> None:
+        with self.changed:
+            self._in.add(name)
+            self._begin_proposal()
+        self.review()
+
+    @property
+    def settled(self) -> bool:
+        return not self._promise
+
+    def describe(self, peer: Peer) -> Status:
+        with self.changed:
+            active = self.connections.active_at
+            return self.extra | {
+                "current": self.current,
+                "proposal": self._proposal() if self._promise and not self.connections.failed else None,
+                "promise": self._promise,
+                "finished": self._finished,
+                "active": active,
+                "idle": time.monotonic() - active,
+                "echo": peer.status.get("active") if self.counts(peer.name) else None,
+            }
+
+    def review(self) -> None:
+        """Act on all that is known: catch up, merge the proposals, and commit if they are equal."""
+        with self.changed:
+            while (
+                self.connections.open
+                and not self.connections.failed
+                and self.connections.name not in self.connections.notes
+            ):
+                if not (change := self._newer_change() or self._agreed_change()):
+                    break
+                self._commit(change)
+            self.changed.notify_all()
+
+    def _tick(self) -> None:
+        connections = self.connections
+        heartbeat = min(connections.timeout / 10, 0.5)
+        last = beat = time.monotonic()
+        while not self._stopped.wait(min(heartbeat, 0.1)):
+            now = time.monotonic()
+            if now > beat + heartbeat:
+                beat = now
+                connections.tell_all()
+            with self.changed:
+                if now - last > connections.timeout / 2:  # this process was frozen, so the silence is not the peers'
+                    self._woke_at = now
+                for name in self._others():
+                    peer = connections.peers.get(name)
+                    if peer and not peer.closed_at and now - max(peer.heard_at, self._woke_at) > connections.timeout:
+                        self._accuse(name, "silent")
+            last = now
+            self.review()
+
+    # The protocol. All of it runs under the lock.
+
+    def _others(self) -> list[int]:
+        return [name for name in self.current.members if name != self.connections.name and name not in self._out]
+
+    def said(self, name: int) -> Status:
+        return peer.status if (peer := self.connections.peers.get(name)) else {}
+
+    def _closed(self, name: int) -> bool:
+        return name not in self.connections.peers or self.connections.peers[name].closed_at is not None
+
+    def _verdict(self, name: int) -> str:
+        """What a closed connection means."""
+        peer = self.connections.peers.get(name)
+        if peer is None or self.connections.has_left(name):
+            return "dead"
+        heard_of_us = peer.status.get("echo") or self._since[name]
+        return (
+            "dead"
+            if (peer.closed_at or time.monotonic()) < heard_of_us + _LEASE * self.connections.timeout
+            else "silent"
+        )
+
+    def _accuse(self, name: int, verdict: str) -> None:
+        if self._out.get(name) not in (verdict, "dead"):
+            self._out[name] = verdict
+            self._begin_proposal()
+            self._check_quorum()
+
+    def _begin_proposal(self) -> None:
+        self._promise = self._promise or [self.connections.step, self._accepted]
+        self.connections.tell_all()
+
+    def _proposal(self) -> list[Any]:
+        return [sorted(map(list, self._out.items())), sorted(self._in)]
+
+    def _undecided(self) -> list[int]:
+        """The ranks that would stay, and have not made the same proposal as this one."""
+        mine = [self.current.epoch, self._proposal()]
+        return [
+            name
+            for name in (self._others() if self._promise else ())
+            if [self.said(name).get("current", [None])[0], self.said(name).get("proposal")] != mine
+        ]
+
+    def _newer_change(self) -> Change | None:
+        """A membership that a trusted peer has already committed."""
+        for name in self._others() if self.current.members else self.connections.peers:
+            change = Change(*self.said(name).get("current", self.current))
+            if change.epoch > self.current.epoch:
+                if self.connections.name in change.members:
+                    # A newcomer's end of a connection can be ready later than the member's.
+                    connected = {*change.members} <= {self.connections.name, *self.connections.peers}
+                    return change if self.current.members or connected else None
+                if self.current.members:
+                    self._leave(name, f"rank {name} has gone on without it, as it was silent")
+        return None
+
+    def _agreed_change(self) -> Change | None:
+        for name in self._others():
+            said = self.said(name)
+            if self.counts(name) and said.get("proposal") and said["current"][0] == self.current.epoch:
+                out, newcomers = said["proposal"]
+                if self.connections.name in dict(out):
+                    self._leave(name, f"rank {name} is going on without it, as it was silent")
+                    return None
+                for other, verdict in out:
+                    self._accuse(other, verdict)
+                if not self._in.issuperset(newcomers):
+                    self._in.update(newcomers)
+                    self._begin_proposal()
+        for name in self._others():
+            # A rank that said goodbye may simply have finished first, so it is left out only with some other change.
+            if self._closed(name) and (not self.connections.has_left(name) or self._promise):
+                self._accuse(name, self._verdict(name))
+        if not self._promise or self._undecided() or self.connections.failed:
+            return None
+        steps, accepted = zip(self._promise, *(self.said(name)["promise"] for name in self._others()))
+        members = [name for name in self.current.members if name not in self._out] + sorted(self._in)
+        # The furthest rank may already be pushing for the step after the one that it has finished.
+        return Change(self.current.epoch + 1, members, max(steps) + 2, max(accepted), sorted(self._in))
+
+    def _check_quorum(self) -> None:
+        silent = [name for name, verdict in self._out.items() if verdict == "silent"]
+        staying = 1 + len(self._others())
+        if len(silent) >= staying:
+            self._leave(
+                silent[0],
+                f"it has lost touch with rank {listing(silent)} and is left in a group of {staying}, which is not a "
+                "majority. It was frozen or cut off, and the others may have gone on without it",
+            )
+
+    def _leave(self, peer: int, reason: str) -> None:
+        connections = self.connections
+        message = (
+            f"rank {connections.name} has been dropped from the job at step {connections.step + 1}: {reason} "
+            f"(timeout is {connections.timeout:g} s). It stops so that there are never two jobs"
+        )
+        connections.fail(PeerError(message, peer, connections.step + 1))
+
+    def _commit(self, change: Change) -> None:
+        gone = [
+            peer for name, peer in self.connections.peers.items() if name in {*self.current.members} - {*change.members}
+        ]
+        if not self.current.members:
+            self.connections.step = change.step - 1
+        self.current, self.changed_at = change, time.monotonic()
+        self._out, self._in, self._promise = {}, set(), None
+        self._since = {name: self._since.get(name, self.changed_at) for name in change.members}
+        self._for_graph.append(change)
+        self._for_collectives.append(change)
+        self.connections.tell_all()
+        if gone:
+            start_thread(_hang_up, gone)
+
+
+def _hang_up(peers: list[Peer]) -> None:
+    """Close the connections to dropped ranks, so that no late bytes come in. Those that listen hear why first."""
+    deadline = time.monotonic() + 0.2
+    while time.monotonic() < deadline and not all(peer.closed_at for peer in peers):
+        time.sleep(0.005)
+    for peer in peers:
+        peer.pair.close()

@@ -1,0 +1,1 @@
+"""Moving shares and collectives over the connections."""

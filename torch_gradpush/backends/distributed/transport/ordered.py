@@ -1,0 +1,97 @@
+"""Shares on the user's NCCL group, which has no tags and matches sends and receives by their order."""
+
+import time
+import warnings
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+from ... import Route, Share
+from ...buffers import Message
+from ..connections.connections import Connections
+from ..connections.waiter import Pending, Task, each, start_thread
+from .transfers import Arrivals
+
+
+def uses_nccl(group: dist.ProcessGroup | None, device: torch.device) -> bool:
+    return device.type == "cuda" and "cuda:nccl" in dist.get_backend_config(group)
+
+
+class _Reached(NamedTuple):
+    """A stream's event, to be waited for like a gloo message."""
+
+    event: Any
+    device: torch.device
+    connections: Connections
+
+    def wait(self, timeout: object) -> bool:
+        # A thread with no device set could open a context on the first GPU.
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
+            while not self.event.query() and self.connections.open:
+                time.sleep(1e-4)
+            return self.event.query()
+
+
+class OrderedTransfers:
+    """Posts the edges in batches, by rising ``(dst - src) mod n``.
+
+    A batch holds at most one send and one receive of each rank, and all ranks follow the one order, so no cycle of
+    waits can form. They run on a side stream, and on the same communicator as the user's collectives, because two
+    communicators in use at once can deadlock.
+    """
+
+    def __init__(self, connections: Connections, group: Any, device: torch.device) -> None:
+        self._connections, self._group, self._device = connections, group, device
+        self._streams: Any = torch.get_device_module(device)
+        with self._streams.stream(self._streams.current_stream(device)):
+            self._stream = self._streams.Stream()
+        dist.all_reduce(torch.zeros(1, device=device), group=group)  # a group's first call must involve every rank
+        communicator = group._get_backend(device)
+        communicator = getattr(communicator, "wrapped_pg", communicator)  # under TORCH_DISTRIBUTED_DEBUG=DETAIL
+        watchdog = communicator.options._timeout.total_seconds()
+        if watchdog <= connections.timeout:
+            warnings.warn(
+                f"the process group's timeout is {watchdog:g} s, so NCCL's watchdog will end the process before "
+                f"timeout={connections.timeout:g} can name a lost peer. Pass a longer timeout to init_process_group",
+                stacklevel=2,
+            )
+
+        def abort() -> None:
+            """A share for a lost peer never completes, and destroy_process_group would wait for it."""
+            if connections.failed:
+                start_thread(communicator.abort).join(5)  # in some NCCL versions, the abort itself can hang
+
+        connections.on_close.append(abort)
+
+    def push(self, route: Route, message: Message, minimum: bool) -> Task:
+        connections = self._connections
+        size, position = len(connections.names), connections.names.index
+        arrivals = Arrivals(message, self._device, len(route.src), minimum)
+        weight = torch.empty(1, 1, dtype=torch.float64, device="cpu", pin_memory=self._device.type == "cuda")
+        sends = {(position(peer) - position(connections.name)) % size: peer for peer in route.dst}
+        receives = {(position(connections.name) - position(peer)) % size: peer for peer in route.src}
+        batches = []
+        self._stream.wait_stream(self._streams.current_stream(self._device))
+        with self._streams.stream(self._stream):
+            for distance in sorted(sends | receives):
+                operations = [
+                    dist.P2POp(verb, buffer.raw, peers[distance], self._group)
+                    for verb, buffer, peers in ((dist.isend, message, sends), (dist.irecv, arrivals.inbox, receives))
+                    if distance in peers
+                ]
+                for work in dist.batch_isend_irecv(operations):
+                    work.wait()  # on NCCL this only orders the stream
+                if distance in receives:
+                    arrivals.take()
+                    weight.copy_(arrivals.merged.weight, non_blocking=True)  # ready once the event is
+                event = self._streams.Event()
+                event.record()
+                batches.append(Pending((sends | receives)[distance], _Reached(event, self._device, connections)))
+
+        def task() -> Task:
+            yield from each(batches)
+            return [Share(arrivals.merged.values, weight)] if arrivals.count else []
+
+        return task()

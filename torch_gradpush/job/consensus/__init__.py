@@ -1,0 +1,1 @@
+"""One model from many: ``z_bar``, its measurement, and the tensors that are not gossiped."""

@@ -1,0 +1,77 @@
+"""Which of a model's tensors become the ranks' mean when one model is made of many, and which the first rank's."""
+
+from collections.abc import Collection
+
+from torch import nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.modules.loss import _Loss
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+
+from ...errors import listing
+from .model_state import Slot
+
+_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+_HOLD_ONLY_TORCH_S_BUFFERS = ("torch.ao.", "torch.nn.utils.parametrizations", "torch.optim.")
+
+
+def check_choice(buffers: object) -> None:
+    if buffers not in (None, "first", "mean"):
+        raise ValueError(f'buffers must be "first", "mean" or None, got {buffers!r}')
+
+
+def averaged(slots: dict[str, Slot], buffers: str | None) -> set[str]:
+    """The names of the slots to average. ``buffers`` is the user's choice for buffers that are not torch's own."""
+    return {name for name, slot in slots.items() if _has_a_mean(slot) or (_is_the_user_s(slot) and buffers != "first")}
+
+
+def warning(
+    slots: dict[str, Slot], buffers: str | None, differing: Collection[str], unlike: Collection[str]
+) -> str | None:
+    """What the user may not expect, given the tensors that differed in values or in shape."""
+    guessed = [name for name in differing if buffers is None and _is_the_user_s(slots[name])]
+    wanted = averaged(slots, buffers)
+    impossible = [name for name in unlike if name in wanted]
+    problems = []
+    if guessed:
+        problems.append(
+            f"the buffers {listing(guessed)} differed between the ranks and now hold their mean, which suits "
+            'statistics but spoils masks, queues and labels. Pass buffers="first" for the first rank\'s, as DDP gives, '
+            'or buffers="mean" to keep the mean without this warning'
+        )
+    if impossible:
+        problems.append(
+            f"{listing(impossible)} have different shapes or dtypes on different ranks, so they have no mean and all "
+            "ranks now hold the first rank's. Register a cache with persistent=False to leave it alone"
+        )
+    return ". Also, ".join(problems) or None
+
+
+def _has_a_mean(slot: Slot) -> bool:
+    """Weights, and the running statistics of normalisation layers. In a dict, only their names can tell those."""
+    if slot.is_parameter:
+        return slot.tensor.is_floating_point() or slot.tensor.is_complex()
+    return slot.attribute in _STATISTICS and (slot.owner is None or isinstance(slot.owner, _NormBase))
+
+
+def _is_the_user_s(slot: Slot) -> bool:
+    if slot.is_parameter or _has_a_mean(slot):
+        return False
+    return slot.owner is None or (slot.attribute in slot.owner._buffers and not _is_torch_s(slot.owner, slot.attribute))
+
+
+def _is_torch_s(owner: nn.Module, attribute: str) -> bool:
+    """Users register buffers on torch's layers too, and torch on theirs, so the layer's class alone cannot tell."""
+    if any(kind.__module__.startswith(_HOLD_ONLY_TORCH_S_BUFFERS) for kind in type(owner).__mro__):
+        return True
+    if isinstance(owner, _Loss) and attribute in ("weight", "pos_weight"):
+        return True
+    return any(attribute in _buffers_of_hook(hook) for hook in owner._forward_pre_hooks.values())
+
+
+def _buffers_of_hook(hook: object) -> tuple[str, ...]:
+    if isinstance(hook, SpectralNorm):
+        return f"{hook.name}_u", f"{hook.name}_v"
+    if isinstance(hook, BasePruningMethod):
+        return (f"{hook._tensor_name}_mask",)
+    return ()

@@ -1,0 +1,258 @@
+"""Making tensors equal on all ranks without gossip: buffers, frozen parameters, and all parameters at the start."""
+
+import hashlib
+import io
+import json
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from ...backends import Ranks, digest
+from ...errors import listing
+from .z_bar import CHUNK
+
+Model = nn.Module | Mapping[str, torch.Tensor]
+_RIGID_LOADERS = [kind._load_from_state_dict for kind in (nn.Module, nn.BatchNorm1d, nn.InstanceNorm1d)]
+
+
+class Slot(NamedTuple):
+    """A tensor, and the module and attribute that hold it."""
+
+    tensor: torch.Tensor
+    owner: nn.Module | None
+    attribute: str
+    is_parameter: bool = False
+
+    @property
+    def persistent(self) -> bool:
+        return self.attribute not in getattr(self.owner, "_non_persistent_buffers_set", ())
+
+    @property
+    def dense(self) -> bool:
+        return is_dense(self.tensor)
+
+
+def is_dense(tensor: torch.Tensor) -> bool:
+    return tensor.layout == torch.strided and not (tensor.is_quantized or tensor.is_nested)
+
+
+def loads_in_its_own_way(module: nn.Module) -> bool:
+    """Such a module may resize its tensors to fit a state, as quantization observers and lazy modules do."""
+    loader = type(module)._load_from_state_dict
+    return loader not in _RIGID_LOADERS or bool(module._load_state_dict_pre_hooks)
+
+
+def slot_at(modules: dict[str, nn.Module], name: str, tensor: torch.Tensor) -> Slot:
+    """The slot with that dotted name among a model's ``modules``."""
+    path, _, attribute = name.rpartition(".")
+    owner = modules.get(path)
+    is_parameter = isinstance(tensor, nn.Parameter) or (owner is not None and attribute in owner._parameters)
+    return Slot(tensor, owner, attribute, is_parameter)
+
+
+def slots_in(groups: list[dict[str, Any]], chosen: set[torch.Tensor]) -> dict[str, Slot]:
+    """The ``chosen`` ones of an optimizer's parameters."""
+    return {
+        f"parameter {position} of group {index}": Slot(param, None, "", is_parameter=True)
+        for index, group in enumerate(groups)
+        for position, param in enumerate(group["params"])
+        if param in chosen
+    }
+
+
+def slots_outside(model: Model | None, params: list[torch.Tensor]) -> dict[str, Slot]:
+    """The model's buffers, and its parameters that are not among ``params``."""
+    held = set(params)
+    return slots_of(model, lambda param: param not in held)
+
+
+def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = lambda _: False) -> dict[str, Slot]:
+    """The model's buffers and the chosen ``parameters``, without those that have no values or are shards."""
+    if isinstance(model, nn.Module):
+        named = [*model.named_buffers(), *(item for item in model.named_parameters() if parameters(item[1]))]
+        modules = dict(model.named_modules())
+        slots = {name: slot_at(modules, name, tensor) for name, tensor in named}
+    elif model is None or isinstance(model, Mapping):
+        slots = {name: slot_at({}, name, tensor) for name, tensor in (model or {}).items()}
+    else:
+        raise TypeError(f"model must be a torch.nn.Module or a dict of its buffers, got {type(model).__name__}")
+    return {
+        name: slot
+        for name, slot in slots.items()
+        if not (slot.tensor.is_meta or nn.parameter.is_lazy(slot.tensor) or hasattr(slot.tensor, "placements"))
+    }
+
+
+@torch.no_grad()
+def unify(
+    ranks: Ranks, slots: dict[str, Slot], averaged: Collection[str], activity: str
+) -> tuple[list[str], list[str]]:
+    """Collective: give every rank the mean of the ``averaged`` tensors, and the first rank's of the others.
+
+    What has no mean is the first rank's too. Non-persistent buffers of unlike shapes are caches, and stay. Returns the
+    names of the dense tensors that differed in their values, and of those that differed in shape or dtype.
+    """
+    if len(ranks.names) == 1:
+        return _unify_stacked(slots, ranks.size, averaged), []
+    alike, unlike = _match(ranks, slots, activity)
+    differing = _differing(ranks, alike, activity)
+    for average, combine in ((True, _average), (False, _copy_first)):
+        for batch in _batches([slots[name].tensor for name in differing if (name in averaged) == average]):
+            flats = [_flat(tensor).clone() for tensor in batch]
+            combine(ranks, flats, activity)
+            for tensor, flat in zip(batch, flats):
+                _assign(tensor, flat.view(tensor.shape))
+    for name in [*(name for name, slot in alike.items() if not slot.dense), *unlike]:
+        _replace_by_first(ranks, slots[name], activity)
+    return differing, unlike
+
+
+def _unify_stacked(slots: dict[str, Slot], nodes: int, averaged: Collection[str]) -> list[str]:
+    """For a simulation's tensors, which have a row for each node."""
+    stacked = {name: slot.tensor for name, slot in slots.items() if nodes > 1 and slot.tensor.shape[:1] == (nodes,)}
+    differing = [name for name, rows in stacked.items() if not (rows == rows[0]).all()]
+    for name in differing:
+        rows = stacked[name]
+        _assign(rows, (mean_of(rows.unbind()) if name in averaged else rows[0].clone()).expand_as(rows))
+    return differing
+
+
+def mean_of(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """In their dtype, so rounded for integers and booleans."""
+    total = sum(map(widen, tensors[1:]), widen(tensors[0]))
+    return _narrow(total / len(tensors), tensors[0])
+
+
+def warn_if_unlike(ranks: Ranks, models: list[nn.Module], held: set[int]) -> None:
+    """Collective, at the first step of a loop without ``connect(model)``. ``held`` are the gossiped tensors' ids."""
+    slots = {
+        name if len(models) == 1 else f"{type(model).__name__}.{name}": slot
+        for model in models
+        for name, slot in slots_of(model, lambda param: not param.requires_grad and id(param) not in held).items()
+        if not getattr(slot.owner, "track_running_stats", False)  # the first forward has already changed those
+    }
+    if names := _differing(ranks, _match(ranks, slots, "init_sync")[0], "init_sync"):
+        warnings.warn(
+            f"the ranks start with different values of the buffers or frozen parameters {listing(names)}, so they are "
+            "training different models. Call optimizer.connect(model) before the loop to copy the first rank's, as DDP "
+            "does",
+            stacklevel=2,
+        )
+
+
+def _match(ranks: Ranks, slots: dict[str, Slot], activity: str) -> tuple[dict[str, Slot], list[str]]:
+    """The slots of one shape and dtype on all ranks, and the names of the other persistent ones that all ranks have."""
+    kinds = {
+        name: [slot.persistent and slot.owner is not None, str(slot.tensor.dtype), slot.dense and [*slot.tensor.shape]]
+        for name, slot in sorted(slots.items())
+    }
+    same = all(ranks.agree([digest(json.dumps(kinds).encode())], activity))
+    everyone = [kinds] if same else list(ranks.gather(kinds, activity).values())
+    shared = [name for name in kinds if all(name in theirs for theirs in everyone)]
+    alike = {name: slots[name] for name in shared if all(theirs[name] == kinds[name] for theirs in everyone)}
+    return alike, [name for name in shared if name not in alike and all(theirs[name][0] for theirs in everyone)]
+
+
+def _differing(ranks: Ranks, slots: dict[str, Slot], activity: str) -> list[str]:
+    """Only these need to cross the network, and the others stay exactly as they are."""
+    names = [name for name, slot in slots.items() if slot.dense and slot.tensor.numel()]
+    equal = ranks.agree([_digest_of(slots[name].tensor) for name in names], activity)
+    return [name for name, same in zip(names, equal) if not same]
+
+
+def _digest_of(tensor: torch.Tensor) -> int:
+    """From copies, because handing a tensor to numpy makes its storage unresizable for good."""
+    checksum = hashlib.sha256()
+    for piece in _flat(tensor).view(torch.uint8).split(CHUNK):
+        checksum.update(piece.clone().numpy().data)
+    return digest(checksum.digest())
+
+
+def _batches(tensors: list[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
+    """Small tensors together, up to a chunk, and each large one alone."""
+    batch: list[torch.Tensor] = []
+    size = 0
+    for tensor in tensors:
+        if batch and size + tensor.numel() > CHUNK:
+            yield batch
+            batch, size = [], 0
+        batch.append(tensor)
+        size += tensor.numel()
+    if batch:
+        yield batch
+
+
+def _chunks(flats: list[torch.Tensor]) -> list[list[torch.Tensor]]:
+    """One of ``_batches``, cut up if it is a large tensor."""
+    return [flats] if len(flats) > 1 else [[piece] for piece in flats[0].split(CHUNK)]
+
+
+def _average(ranks: Ranks, flats: list[torch.Tensor], activity: str) -> None:
+    for pieces in _chunks([torch.view_as_real(flat).flatten() if flat.is_complex() else flat for flat in flats]):
+        count = torch.ones(1, dtype=torch.float64, device="cpu")
+        total = ranks.total(torch.cat([*map(widen, pieces), count]), activity)
+        for piece, mean in zip(pieces, (total[:-1] / total[-1]).split([len(piece) for piece in pieces])):
+            piece.copy_(_narrow(mean, piece))
+
+
+def _copy_first(ranks: Ranks, flats: list[torch.Tensor], activity: str) -> None:
+    for pieces in _chunks([flat.view(torch.uint8) for flat in flats]):
+        first = ranks.broadcast(torch.cat(pieces), activity)
+        torch._foreach_copy_(pieces, first.split([len(piece) for piece in pieces]))
+
+
+def _replace_by_first(ranks: Ranks, slot: Slot, activity: str) -> None:
+    """For sparse, quantized and nested tensors, and for unlike shapes."""
+    file = io.BytesIO()
+    torch.save(snapshot(slot), file)
+    data = torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+    size = int(ranks.broadcast(torch.tensor([len(data)], device="cpu"), activity))
+    first = ranks.broadcast(data if size == len(data) else data.new_zeros(size), activity)
+    if not torch.equal(first, data):
+        overwrite(slot, torch.load(io.BytesIO(first.numpy().tobytes()), weights_only=True))
+
+
+def snapshot(slot: Slot) -> torch.Tensor:
+    """A copy on the CPU that ``torch.save`` can write, for ``overwrite``."""
+    return slot.tensor.to_dense() if slot.tensor.is_mkldnn else slot.tensor.detach().to("cpu", copy=True)
+
+
+def overwrite(slot: Slot, value: torch.Tensor) -> None:
+    """In place if the value fits."""
+    tensor = slot.tensor
+    if slot.dense and (tensor.shape, tensor.dtype) == (value.shape, value.dtype):
+        _assign(tensor, value)
+        return
+    value = value.to_mkldnn() if tensor.is_mkldnn else value.to(tensor.device, copy=True)  # a loaded one cannot grow
+    if isinstance(tensor, nn.Parameter):
+        tensor.data = value
+    elif slot.owner is not None:
+        setattr(slot.owner, slot.attribute, value)
+
+
+def _flat(tensor: torch.Tensor) -> torch.Tensor:
+    flat = tensor.detach().cpu().resolve_conj().resolve_neg().reshape(-1)
+    return flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
+
+
+def widen(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def _narrow(mean: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    if like.is_floating_point() or like.is_complex():
+        return mean.to(like.dtype)
+    rounded = mean.round().to(like.dtype)
+    # An integer too large for float64 survives where the ranks agree on it.
+    return torch.where(mean == like, like, rounded) if like.dtype == torch.int64 else rounded
+
+
+def _assign(tensor: torch.Tensor, value: torch.Tensor) -> None:
+    with torch.inference_mode(tensor.is_inference()):
+        if any(stride == 0 and size > 1 for stride, size in zip(tensor.stride(), tensor.shape)):  # expanded
+            tensor.data = value.to(tensor.device, copy=True)
+        else:
+            tensor.detach().copy_(value)

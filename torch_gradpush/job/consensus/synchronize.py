@@ -1,0 +1,37 @@
+"""Giving every rank one model."""
+
+import torch
+
+from ...backends import Backend
+from ..state.replica import REPLICAS, Replica
+from . import averaging, model_state, z_bar
+
+ACTIVITY = "synchronize()"
+
+
+def check_arguments(replica: Replica, model: model_state.Model | None, buffers: str | None) -> None:
+    averaging.check_choice(buffers)
+    tensors = [slot.tensor for slot in model_state.slots_of(model).values()]
+    nodes = replica.options.nodes
+    if replica.options.simulated and any(tensor.shape[:1] != (nodes,) for tensor in tensors):
+        raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
+
+
+def synchronize(backend: Backend, replica: Replica, model: model_state.Model | None, buffers: str | None) -> str | None:
+    """Collective: ``z_bar``, ``y = 1``, and equal buffers and frozen parameters. Returns what to warn of, if any."""
+    z_bar.synchronize(backend, replica.rule.bundles, ACTIVITY)
+    replica.note_synchronized()
+    # Another GradientPush knows the weights of what it gossips, even of parameters that are frozen for now.
+    held = {param for other in REPLICAS for bundle in other.rule.bundles for param in bundle.params} | replica.frozen
+    slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
+    slots |= model_state.slots_in(replica.groups, replica.frozen)
+    differing, unlike = model_state.unify(backend, slots, averaging.averaged(slots, buffers), ACTIVITY)
+    return averaging.warning(slots, buffers, differing, unlike)
+
+
+@torch.no_grad()
+def show(backend: Backend, replica: Replica, activity: str) -> None:
+    """Collective: write to the optimizer's parameters what ``synchronize`` would, and change nothing else."""
+    z_bar.show(backend, replica.rule.bundles, activity)
+    frozen = model_state.slots_in(replica.groups, replica.frozen)
+    model_state.unify(backend, frozen, frozen, activity)

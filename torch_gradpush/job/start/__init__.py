@@ -1,0 +1,1 @@
+"""Starting: agreeing with the peers, entering a running job, and checking the base optimizer and DDP."""

@@ -1,0 +1,148 @@
+"""What the ranks settle together before they step: at first use, and again whenever the bundles are made anew."""
+
+import itertools
+import warnings
+import weakref
+from typing import Any
+
+import torch
+from torch.nn.parallel import DistributedDataParallel
+
+from ...backends import Backend
+from ...rule.bundle import Bundle
+from ..consensus import model_state, z_bar
+from ..state.replica import REPLICAS, Replica, looks_frozen
+from . import agreement, bases, ddp
+
+_SERIALS = itertools.count()
+
+
+class Startup:
+    """Its methods that take a backend are collective, when they have something to do."""
+
+    def __init__(self, replica: Replica) -> None:
+        self._replica, self._rule, self._options = replica, replica.rule, replica.options
+        self._serial = next(_SERIALS)
+        self._agreed: list[Bundle] | None = None  # the bundles that the ranks last agreed on
+        self._has_model = False
+        self._wrappers: list[weakref.ref[Any]] | None = None  # DDP's, once they have been looked for
+
+    @property
+    def is_agreed(self) -> bool:
+        return self._agreed is self._rule.bundles
+
+    def adopt(self) -> None:
+        """For a newcomer, which was checked when it was admitted."""
+        self._agreed = self._rule.bundles
+
+    @torch.no_grad()
+    def agree(self, backend: Backend) -> None:
+        """Raise on every rank unless all run the same thing, and take up any loaded states."""
+        if self.is_agreed:
+            return
+        replica, rule, options = self._replica, self._rule, self._options
+        backend.set_step(rule.steps)
+        if self._agreed:
+            cancel_early_pushes(backend, replica, self._agreed, agreement.ACTIVITY)
+        agreement.check(backend, replica.groups, rule.bundles, options, rule.steps, replica.base_name)
+        if self._agreed is None and options.backend is None:
+            agreement.check_order(backend, self._serial)
+            backend.claim_group()
+        self._agree_on_frozen(backend, replica.new, agreement.ACTIVITY)
+        mu = options.strong_convexity
+        if mu is None:
+            mu = 0.0 if replica.base else max(group["weight_decay"] for group in replica.groups)
+        rule.strong_convexity = agreement.strong_convexity(backend, rule.strong_convexity, mu)
+        if replica.base and backend.size > 1:
+            bases.check_follows_mixing(replica.base)
+        if rule.steps:
+            self._check_resumed_states(backend)
+        replica.note_place(backend.rank, backend.size)
+        self._agreed = rule.bundles
+
+    @torch.no_grad()
+    def copy_new_parameters(self, backend: Backend, for_good: bool) -> None:
+        """``init_sync``: give the first rank's values to parameters that have never been through a step."""
+        replica = self._replica
+        fresh = replica.new - replica.copied
+        if not (fresh and self._options.init_sync and backend.size > 1):
+            return
+        model_state.unify(backend, model_state.slots_in(replica.groups, fresh), (), "init_sync")
+        for bundle in self._rule.bundles:
+            if fresh.issuperset(bundle.params):
+                bundle.read()
+                bundle.note_equal_nodes()
+        if for_good:
+            replica.note_copied(fresh)
+
+    def copy_model(self, backend: Backend, model: model_state.Model | None) -> None:
+        """``init_sync`` for all that the optimizer holds, and for the rest of ``model``."""
+        slots = model_state.slots_outside(model, self._replica.params)
+        self.copy_new_parameters(backend, for_good=True)
+        if self._rule.steps:  # a resumed rank has loaded its own state, which lacks only the non-persistent buffers
+            slots = {name: slot for name, slot in slots.items() if not slot.persistent}
+        if self._options.init_sync:
+            model_state.unify(backend, slots, (), "connect()")
+        self._has_model |= model is not None
+
+    def before_step(self, backend: Backend) -> None:
+        """Take in the parameters that are new or have begun to train, and look at the user's set-up once."""
+        replica = self._replica
+        if replica.new or not all(map(looks_frozen, replica.frozen)):
+            self._agree_on_frozen(
+                backend, replica.new | replica.frozen, "the first step of a new or unfrozen parameter"
+            )
+            self.agree(backend)
+            self.copy_new_parameters(backend, for_good=True)
+            replica.note_first_step()
+        if self._wrappers is None:
+            self._wrappers = [weakref.ref(wrapper) for wrapper in self._look_around(backend)]
+        for reference in self._wrappers:
+            ddp.refuse_join(reference())
+
+    def _agree_on_frozen(self, backend: Backend, undecided: set[torch.Tensor], activity: str) -> None:
+        """Of the ``undecided`` parameters, gossip those that train on some rank."""
+        params, frozen = self._replica.params, self._replica.frozen
+        idle = [looks_frozen(param) if param in undecided else param in frozen for param in params]
+        trains = backend.maximum(torch.tensor(idle, device="cpu").logical_not(), activity).tolist()
+        self._replica.freeze({param for param, needed in zip(params, trains) if not needed})
+
+    def _check_resumed_states(self, backend: Backend) -> None:
+        loaded = self._replica.progress
+        if not z_bar.weights_are_whole(backend, self._rule.bundles, loaded.place, agreement.ACTIVITY):
+            # Nothing is lost if the saved run had one rank, or had just given all of its ranks the same parameters.
+            if not loaded.synchronized and loaded.place != [0, 1]:
+                warnings.warn(
+                    "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
+                    "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights "
+                    "reset to 1. To resume exactly, use save_checkpoint and load_checkpoint on every rank. To lose no "
+                    "rank's parameters when saving one rank alone, call optimizer.synchronize(model) first",
+                    stacklevel=1,
+                )
+            self._rule.restart()
+        elif backend.anyone(loaded.place != [backend.rank, backend.size], agreement.ACTIVITY):
+            for bundle in self._rule.bundles:
+                bundle.forget_references()  # they are kept by rank, and the states have changed hands
+
+    def _look_around(self, backend: Backend) -> list[Any]:
+        """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""
+        replica = self._replica
+        if replica.base:
+            bases.warn_if_rounded(replica.base, self._rule.bundles)
+        if len(backend.names) == 1:
+            return []
+        # Even after connect(model) the heap is searched for DDP, as a model does not know what it is wrapped in.
+        needs_model = self._options.init_sync and not (self._rule.steps or self._has_model)
+        modules = ddp.modules_around(replica.params, torch.nn.Module if needs_model else DistributedDataParallel)
+        gossiped = {id(param) for other in REPLICAS for param in other.params}
+        wrappers = ddp.inspect(modules, gossiped, {*backend.names})
+        if needs_model:
+            model_state.warn_if_unlike(backend, ddp.outermost(modules), gossiped)
+        return wrappers
+
+
+@torch.no_grad()
+def cancel_early_pushes(backend: Backend, replica: Replica, bundles: list[Bundle], activity: str) -> None:
+    """Collective: undo pushes from a backward that no step followed. Ranks may differ in how far they got."""
+    pushed = backend.maximum(torch.tensor([bundle.has_pushed for bundle in bundles], device="cpu"), activity)
+    replica.rule.call_off(backend, list(itertools.compress(bundles, pushed.tolist())))

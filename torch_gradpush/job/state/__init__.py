@@ -1,0 +1,1 @@
+"""One process's state, and its stored form. Nothing here is collective."""

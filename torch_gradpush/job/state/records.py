@@ -1,0 +1,149 @@
+"""A bundle's state as one record for each parameter, so that it outlives any change in how parameters are bundled."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import torch
+
+from ...backends import Share
+from ...errors import PeerError
+from ...rule.bundle import Bundle
+from ...rule.push_sum import Round
+from ...rule.wire import Transfer
+
+Record = dict[str, Any]
+"""One parameter's state, as docs/checkpoints.md describes it."""
+
+
+def blank(param: torch.Tensor, nodes: int, rounds: int = 0) -> Record:
+    """The record of a parameter that has taken no step."""
+    weight = torch.ones(nodes, dtype=torch.float64, device="cpu")
+    return {"push_sum_weight": weight, "shape": list(param.shape), "steps": 0, "rounds": rounds, "in_flight": []}
+
+
+def history(record: Record) -> tuple[int, tuple[int, ...]]:
+    """Parameters of one group with equal histories have equal weights and rounds in flight."""
+    return record["steps"], record.get("cohort", ())
+
+
+def is_new(record: Record) -> bool:
+    """The parameter has not been through a step, not even frozen."""
+    return history(record) == (0, ())
+
+
+def refitted(record: Record, param: torch.Tensor) -> Record:
+    """A parameter that has another shape now keeps its weight, and so its part in ``z_bar``. The rest starts afresh."""
+    if tuple(record["shape"]) == param.shape:
+        return record
+    kept = {name: record[name] for name in record.keys() & {"push_sum_weight", "rounds", "frozen"}}
+    steps, cohort = history(record)
+    if not is_new(record):
+        kept["cohort"] = (*cohort, 1 + steps)
+    return blank(param, 1) | kept
+
+
+def live(bundle: Bundle) -> list[Record]:
+    """Views that follow the training, for ``optimizer.state``."""
+    weight = bundle.push_sum.weight[:, 0]
+    return [
+        {"push_sum_weight": weight} | {name: views[index] for name, views in bundle.kept_views.items()}
+        for index in range(len(bundle.params))
+    ]
+
+
+def export(bundle: Bundle, lost_peer: bool) -> list[Record]:
+    """A copy on the CPU of all the state.
+
+    With ``lost_peer`` the caller is saving what is left, so lost shares are left out.
+    """
+    records: list[Record] = [
+        {name: _copy(value) for name, value in record.items()}
+        | {"shape": list(shape), "steps": bundle.steps, "rounds": bundle.rounds, "in_flight": []}
+        for record, shape in zip(live(bundle), bundle.shapes)
+    ]
+    if bundle.cohort:
+        for record in records:
+            record["cohort"] = bundle.cohort
+    for pending in bundle.push_sum.in_flight:
+        if pending.number == bundle.rounds:  # pushed early, for a step that has not been taken
+            continue
+        halves: dict[str, list[Share]] = {"shares": []}
+        with suppress(PeerError) if lost_peer else nullcontext():
+            halves["shares"] = pending.transfer.arrivals()
+        if not pending.prepaid:
+            halves["sent"] = pending.transfer.sent()
+        for record in records:
+            record["in_flight"].append({"due": pending.due})
+        for half, shares in halves.items():
+            for record, saved in zip(records, _export_shares(bundle, shares)):
+                record["in_flight"][-1][half] = saved
+    references = bundle.push_sum.wire.references  # read last, as waiting for a round advances them
+    if references and references.tensors:
+        for record in records:
+            record["references"] = {}
+        for name, reference in references.tensors.items():
+            for record, part in zip(records, reference.view(-1, bundle.width).split(bundle.widths, dim=1)):
+                record["references"][name] = _copy(part)
+    if references and references.reaches:
+        for record in records:
+            record["reaches"] = dict(references.reaches)
+    return records
+
+
+def restore(bundle: Bundle, records: Sequence[Record], last_due: int) -> None:
+    """The inverse of ``export``. A tensor that the records lack starts as it would in a fresh run.
+
+    No share stays in flight past step ``last_due``: the delay may be shorter than when it was saved.
+    """
+    first = records[0]
+    bundle.steps, bundle.rounds, bundle.cohort = first["steps"], first["rounds"], first.get("cohort", ())
+    bundle.push_sum.weight.copy_(first["push_sum_weight"].view(-1, 1))
+    for name, views in bundle.kept_views.items():
+        for view, record, param in zip(views, records, bundle.params):
+            if name in record or name in ("master", "average"):
+                view.copy_(record.get(name, param))
+    for entries in zip(*(record["in_flight"] for record in records)):
+        sent = _restore_shares(bundle, [entry.get("sent", []) for entry in entries])
+        arrived = _restore_shares(bundle, [entry["shares"] for entry in entries])
+        due = min(entries[0]["due"], last_due)
+        bundle.push_sum.in_flight.append(
+            Round(Transfer(sent.copy, arrived.copy), due, prepaid="sent" not in entries[0])
+        )
+    if references := bundle.push_sum.wire.references:
+        for name in set.intersection(*({*record.get("references", {})} for record in records)):
+            pieces = [record["references"][name] for record in records]
+            references.tensors[name] = torch.cat(pieces, dim=1).flatten().to(bundle.device, references.dtype)
+        references.reaches.update(first.get("reaches", {}))
+
+
+def _copy(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.to("cpu", copy=True)
+
+
+def _export_shares(bundle: Bundle, shares: list[Share]) -> list[list[Record]]:
+    """For each parameter, its part of each share."""
+    saved: list[list[Record]] = [[] for _ in bundle.params]
+    for share in shares:
+        values = share.values.cpu().to(bundle.z.dtype)
+        for own, parts in zip(saved, _split_share(bundle, values)):
+            own.append({"weight": _copy(share.weight[:, 0])} | {name: _copy(part) for name, part in parts.items()})
+    return saved
+
+
+def _restore_shares(bundle: Bundle, saved: list[list[Record]]) -> list[Share]:
+    shares = []
+    for entries in zip(*saved):
+        values = torch.zeros_like(bundle.push_sum.values)
+        for entry, parts in zip(entries, _split_share(bundle, values)):
+            for name, part in parts.items():
+                part.copy_(entry[name])
+        shares.append(Share(values, entries[0]["weight"].to("cpu", torch.float64, copy=True).view(-1, 1)))
+    return shares
+
+
+def _split_share(bundle: Bundle, values: torch.Tensor) -> list[dict[str, torch.Tensor]]:
+    channels = [bundle.split(values[:, : bundle.width])]
+    if "tracker" in bundle.kept:
+        channels.append(bundle.split(values[:, bundle.width :]))
+    return [dict(zip(("values", "tracker"), parts)) for parts in zip(*channels)]

@@ -1,0 +1,187 @@
+"""One process's copy of the optimizer's state, kept in line with the user's parameters."""
+
+import weakref
+from collections import defaultdict
+from collections.abc import Hashable
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
+
+import torch
+
+from ...errors import check_count
+from ...options import Options
+from ...rule.bundle import Bundle, Group, make_bundles
+from ...rule.step import Rule
+from . import records, refusals
+from .records import Record
+
+REPLICAS: "weakref.WeakSet[Replica]" = weakref.WeakSet()
+"""Those of all the optimizers in this process."""
+
+
+class Progress(NamedTuple):
+    """What a state says of the run as a whole."""
+
+    step: int = 0
+    strong_convexity: float | None = None
+    place: list[int] | None = None
+    """The rank and graph size that the weights belong to."""
+    synchronized: bool = False
+    """No step has followed the last ``synchronize()``."""
+
+
+class Replica:
+    """The parameter groups, and the bundles that ``rule`` works on. Only its own methods change its fields."""
+
+    def __init__(self, options: Options, rule: Rule, base: torch.optim.Optimizer | None, period: int) -> None:
+        self.options, self.rule, self.base = options, rule, base
+        self.period = check_count("period", period, 1)
+        self.state: dict[torch.Tensor, Record] = defaultdict(dict)
+        self.frozen: set[torch.Tensor] = set()
+        """The parameters that are in no bundle, as they have never trained."""
+        self.new: set[torch.Tensor] = set()
+        """The parameters that have not been through a step."""
+        self.copied: set[torch.Tensor] = set()
+        """Those of the new ones that have had their ``init_sync``."""
+        self._place: list[int] | None = None
+        self._synchronized_at: int | None = None
+        self._groups: list[Group] = []
+        self._checked_groups = 0
+        self._layout: object = None
+        REPLICAS.add(self)
+
+    @property
+    def groups(self) -> list[Group]:
+        # Looked up each time, because the base replaces its list whenever it loads a state.
+        return self.base.param_groups if self.base else self._groups
+
+    @groups.setter
+    def groups(self, groups: list[Group]) -> None:
+        self._groups = groups
+        if self.base:
+            self.base.param_groups = groups
+
+    @property
+    def params(self) -> list[torch.Tensor]:
+        return [param for group in self.groups for param in group["params"]]
+
+    @property
+    def base_name(self) -> str | None:
+        return type(self.base).__name__ if self.base else None
+
+    @property
+    def progress(self) -> Progress:
+        steps = self.rule.steps
+        return Progress(steps, self.rule.strong_convexity, self._place, self._synchronized_at == steps)
+
+    def weight_of(self, param: torch.Tensor) -> torch.Tensor:
+        """A copy of ``y``, with an entry for each node."""
+        for bundle in self.rule.bundles:
+            if any(param is member for member in bundle.params):
+                return bundle.push_sum.weight[:, 0].clone()
+        return torch.ones(self.options.nodes, dtype=torch.float64, device="cpu")
+
+    # What has happened to it.
+
+    def note_place(self, rank: int, size: int) -> None:
+        if self.rule.steps:
+            self._place = [rank, size]
+
+    def note_copied(self, params: set[torch.Tensor]) -> None:
+        self.copied |= params
+
+    def note_first_step(self) -> None:
+        self.new, self.copied = set(), set()
+
+    def note_synchronized(self) -> None:
+        self._synchronized_at = self.rule.steps
+
+    # Following the parameters. ``lost_peer`` is as in ``records.export``.
+
+    def check_groups(self) -> None:
+        """Check the groups that are new, even if they were added straight to the base."""
+        for group in self.groups:
+            group["period"] = check_count("period", group.get("period", self.period), 1)
+        for group in self.groups[self._checked_groups :]:
+            refusals.check_group(group, self.options, wrapped=self.base is not None)
+            if self.options.simulated:
+                refusals.check_simulation_fits(self.groups, self.options)
+            self.rule.strong_convexity = None
+        self._checked_groups = len(self.groups)
+
+    def is_built(self) -> bool:
+        return self._layout == _layout(self.groups)
+
+    def build(self, lost_peer: bool = False) -> None:
+        """Make the bundles again if parameters were added, replaced, reshaped, cast or moved."""
+        self.check_groups()
+        if not self.is_built():
+            for param in self.params:
+                refusals.check_parameter(param, self.options.nodes if self.options.simulated else None)
+            self._make_bundles(self.export(lost_peer))
+
+    def freeze(self, idle: set[torch.Tensor]) -> None:
+        """Gossip all parameters but the ``idle`` ones."""
+        if self._left_out(idle) != self.frozen:
+            self._make_bundles(self.export(), idle)
+
+    def export(self, lost_peer: bool = False) -> dict[torch.Tensor, Record]:
+        """A copy of every parameter's state. Shares in flight are waited for, and stay in flight."""
+        saved: dict[torch.Tensor, Record] = {}
+        for bundle in self.rule.bundles:
+            saved.update(zip(bundle.params, records.export(bundle, lost_peer)))
+        for index, group in enumerate(self.groups):
+            # Once it trains, a frozen parameter goes along the same graphs as the rest of its group.
+            rounds = max((bundle.rounds for bundle in self.rule.bundles if bundle.group == index), default=0)
+            for param in self.frozen.intersection(group["params"]):
+                saved[param] = records.blank(param, self.options.nodes)
+                if param not in self.new:
+                    saved[param] |= {"rounds": rounds, "cohort": (0,), "frozen": True}
+        return saved
+
+    def load(self, saved: dict[torch.Tensor, Record], progress: Progress) -> None:
+        self.rule.steps, self.rule.strong_convexity = progress.step, progress.strong_convexity
+        self._place = progress.place
+        self._synchronized_at = progress.step if progress.synchronized else None
+        self.copied = set()
+        self._make_bundles(saved)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _make_bundles(self, saved: dict[torch.Tensor, Record], idle: set[torch.Tensor] | None = None) -> None:
+        options = self.options
+        saved = {p: records.refitted(saved.get(p) or records.blank(p, options.nodes), p) for p in self.params}
+        new = {param for param, record in saved.items() if records.is_new(record)}
+        if idle is None:
+            idle = {param for param in saved if saved[param].get("frozen")} | set(filter(looks_frozen, new))
+        frozen = self._left_out(idle)
+        histories: dict[torch.Tensor, Hashable] = {p: records.history(saved[p]) for p in saved if p not in frozen}
+        settings = {name: getattr(options, name) for name in _BUNDLE_OPTIONS}
+        bundles = make_bundles(self.groups, histories, options.nodes, partial(Bundle, **settings))
+        for bundle in bundles:
+            records.restore(bundle, [saved[param] for param in bundle.params], self.rule.steps + options.delay)
+        self.rule.bundles, self._layout = bundles, _layout(self.groups)
+        self.frozen, self.new = frozen, new
+        self.copied &= new
+        self.state.clear()
+        for bundle in bundles:
+            self.state.update(zip(bundle.params, records.live(bundle)))
+
+    def _left_out(self, idle: set[torch.Tensor]) -> set[torch.Tensor]:
+        """An optimizer in which nothing seems to train is driven by hand, or only averages, so all is gossiped."""
+        return idle if len(idle) < len(self.params) else set()
+
+
+def looks_frozen(param: torch.Tensor) -> bool:
+    """A plain tensor lacks ``requires_grad`` by default, so there that says nothing."""
+    return not param.requires_grad and param.grad is None and isinstance(param, torch.nn.Parameter)
+
+
+_BUNDLE_OPTIONS = ("nodes", "average", "tracking", "wire_dtype", "wire_bits")
+_TRAITS = (id, attrgetter("dtype"), attrgetter("device"), attrgetter("shape"))
+
+
+def _layout(groups: list[Group]) -> object:
+    """Read at every step, so it is a list for each trait: a tuple for each parameter is slower."""
+    return [(group["period"], [[*map(trait, group["params"])] for trait in _TRAITS]) for group in groups]

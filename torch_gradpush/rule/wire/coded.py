@@ -1,0 +1,135 @@
+"""Sending a share in a few bits a number.
+
+Each link has a reference ``r`` that both ends hold:
+
+    sender:     codes = encode(z - r)
+    both ends:  r <- r + decode(codes),  and the new r is the share's value
+
+So the error shrinks as training settles. A link with no reference, or one that ``z`` has jumped away from, sends ``z``
+in full, and that becomes ``r``. At 8 bits ``r`` is zero every time.
+
+A tensor here has one row for each link of a batch. ``batching.py`` makes the batches and ``coder.py`` the slices.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+
+from ...backends import Backend, Link, Payload, Route, Share
+from ...backends.buffers import Message
+from .. import coder
+from . import Question, Transfer, Wire
+from .batching import batches, merged, row_of, rows_of, senders, stack
+from .references import References
+
+
+class CodedWire(Wire):
+    """Codes rows of ``width`` numbers on ``device``. The references, and values sent in full, have ``dtype``."""
+
+    def __init__(self, dtype: torch.dtype, bits: int, width: int, device: torch.device) -> None:
+        super().__init__(dtype)
+        self.limit = min(self.limit, coder.LIMIT)
+        self.references = References(dtype) if bits < 8 else None
+        self._coder = coder.Coder(bits, width, device)
+        self._announced: list[Link] = []
+        self._measured: dict[Link, tuple[float, float]] = {}  # the norms of z - r and of r
+
+    def __str__(self) -> str:
+        return f"the {self._coder.bits}-bit wire"
+
+    # One link's rule.
+
+    def _encode(self, links: list[Link], z: torch.Tensor, signs: torch.Tensor) -> torch.Tensor:
+        return self._coder.encode(z, signs, minus=self._references("out", links))
+
+    def _advance(self, side: str, links: list[Link], payloads: list[Payload], signs: torch.Tensor) -> torch.Tensor:
+        """The new references. Both ends of a link run this on the same bytes."""
+        data = stack([payload.data for payload in payloads]).to(signs.device, non_blocking=True)
+        if payloads[0].coded:
+            r = self._coder.decode(data, signs, self.dtype, plus=self._references(side, links))
+        else:
+            r = data.view(self.dtype)
+        if self.references:
+            for link, row in zip(links, rows_of(r)):
+                self.references.set(side, link, row)
+        return r
+
+    def _references(self, side: str, links: list[Link]) -> torch.Tensor | None:
+        if not self.references:
+            return None
+        rows = []
+        for link in links:
+            if (row := self.references.get(side, link)) is None:
+                raise RuntimeError(
+                    f"node {link[1]} lacks the reference that node {link[0]} has coded against: resume all ranks from "
+                    "the same checkpoint"
+                )
+            rows.append(row)
+        return stack(rows)
+
+    # Whether to code.
+
+    def announce(self, backend: Backend, route: Route) -> None:
+        if self.references:
+            outgoing, _ = backend.links(route)
+            self._announced = [link for link in outgoing if self.references.get("out", link) is not None]
+
+    def questions(self, values: torch.Tensor) -> list[Question]:
+        def ask(links: list[Link]) -> Question:
+            r = self._references("out", links)
+            assert r is not None
+            norms = self._coder.distances(senders(values, links), r)
+            return Question(norms.flatten(), lambda read: self._measured.update(zip(links, zip(read[::2], read[1::2]))))
+
+        return [ask(links) for links in batches(self._announced, values)]
+
+    def _can_code(self, link: Link) -> bool:
+        if not self.references:
+            return True
+        if link in self._measured:
+            return self.references.within_reach(link, *self._measured[link])
+        return self.references.get("out", link) is not None
+
+    # A round.
+
+    def send(self, backend: Backend, route: Route, source: Message, weight: torch.Tensor, index: int) -> Transfer:
+        outgoing, incoming = backend.links(route)
+        signs = self._coder.signs(f"round {index}")
+        values = source.values
+        payloads = self._payloads(outgoing, values, weight, signs)
+        receive = backend.exchange(payloads, incoming, self._coder.bytes)
+        measured, self._measured, self._announced = self._measured, {}, []
+
+        def decoded(side: str, payloads: dict[Link, Payload]) -> Iterator[tuple[list[Link], torch.Tensor]]:
+            for coded in (True, False):
+                for links in batches([link for link in payloads if payloads[link].coded == coded], values):
+                    yield links, self._advance(side, links, [payloads[link] for link in links], signs)
+
+        # Neither half changes a reference until it is called, so a round that is called off leaves no trace in a save.
+        @functools.cache
+        def sent() -> list[Share]:
+            if self.references:
+                for link, norms in measured.items():
+                    self.references.adapt_reach(link, *norms)
+            return merged(decoded("out", payloads), payloads, 0, values)
+
+        @functools.cache
+        def arrivals() -> list[Share]:
+            arrived = receive()
+            return merged(decoded("in", arrived), arrived, 1, values)
+
+        return Transfer(sent, arrivals, bytes=sum(len(payload.data) + 16 for payload in payloads.values()))
+
+    def _payloads(
+        self, links: list[Link], values: torch.Tensor, weight: torch.Tensor, signs: torch.Tensor
+    ) -> dict[Link, Payload]:
+        codes: dict[Link, torch.Tensor] = {}
+        for batch in batches([link for link in links if self._can_code(link)], values):
+            codes.update(zip(batch, self._encode(batch, senders(values, batch), signs)))
+        payloads, weights = {}, weight[:, 0].tolist()
+        for link in links:
+            row = row_of(link[0], values)
+            data = codes[link] if link in codes else values[row].to(self.dtype, copy=True).view(torch.uint8)
+            payloads[link] = Payload(weights[row], data, coded=link in codes)
+        return payloads
