@@ -4,9 +4,12 @@ That reaches the rule, the wires and the simulated backend. Streams, pinned memo
 """
 
 import contextlib
+import time
+import weakref
 
 import pytest
 import torch
+from ranks import run
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -15,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.backends import Route
 from torch_gradpush.backends.simulated import SimulatedBackend
+from torch_gradpush.job.pace import stream, window
 from torch_gradpush.rule import bundle
 
 READS = {"item", "tolist", "cpu", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
@@ -27,6 +31,7 @@ class FakeDevice(TorchFunctionMode):
         super().__init__()
         self.fake, self.stalls = FakeTensorMode(allow_non_fake_inputs=True), []
         self.made = []  # the calls that allocated on the device
+        self.held = self.peak = 0  # in bytes
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
@@ -48,9 +53,16 @@ class FakeDevice(TorchFunctionMode):
             self.stalls.append(f"{name} from the host")
         with self.fake:
             result = function(*args, **kwargs)
-        if isinstance(result, FakeTensor) and not result._is_view() and all(result is not leaf for leaf in leaves):
+        aliases = name in ("__get__", "detach") or any(result is leaf for leaf in leaves)
+        if isinstance(result, FakeTensor) and not result._is_view() and not aliases:
             self.made.append(name)
+            self.held += result.nbytes
+            self.peak = max(self.peak, self.held)
+            weakref.finalize(result, self._free, result.nbytes)
         return result
+
+    def _free(self, size):
+        self.held -= size
 
 
 def can_index_fake_cuda_tensors():
@@ -100,6 +112,34 @@ def test_a_state_dict_makes_no_copy_on_the_device(mode):
         device.made.clear()
         state = optimizer.state_dict()
     assert device.made == [] and state["state"][0]["gradient_push"]["average"].is_cpu
+
+
+@pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
+def test_at_its_own_pace_a_wrapper_holds_a_few_pieces_on_the_device_and_the_references_on_the_host():
+    def work(rank):
+        from test_fake_cuda import FakeDevice
+
+        stream.LARGEST = window.LARGEST = window._SMALLEST = 1024
+        with FakeDevice() as device:
+            params = [torch.zeros(8192, device=torch.device("cuda", 0)) for _ in range(4)]
+            for param in params:
+                param.grad = torch.ones_like(param)
+            options = {"period": "auto", "wire_bits": 2, "wire_dtype": torch.bfloat16, "init_sync": False}
+            optimizer = GradientPush.wrap(torch.optim.SGD(params, 0.1, foreach=False), **options)
+            optimizer.connect(None)
+            device.peak = before = device.held
+            for _ in range(40):
+                optimizer.step()
+                time.sleep(0.005)
+            with optimizer.join():
+                pass
+        (bundle,) = optimizer._node.rule.bundles
+        references = bundle.push_sum.wire.references.tensors.values()
+        assert all(type(reference) is torch.Tensor and reference.is_cpu for reference in references)
+        return (device.peak - before) / (4 * 1024), sum(reference.nbytes for reference in references) / (4 * 4 * 8192)
+
+    for pieces, copies in run(4, work):
+        assert 1 <= pieces < 3 and copies == 2
 
 
 class Launches(TorchDispatchMode):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import check_count
-from .job.consensus.measurement import Reading
+from .job.consensus.measurement import Monitor, Reading
 from .optimizer import GradientPush, node_of
 
 _SUFFIX = ".gradpush"
@@ -33,8 +33,8 @@ class ConsensusMonitor:
         self, optimizer: GradientPush, writer_or_log_dir: Any, every: int = 50, *, max_coordinates: int | None = 1 << 16
     ) -> None:
         self._node = node_of(optimizer)
-        self._every = check_count("every", every, 1)
-        self._most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
+        every = check_count("every", every, 1)
+        most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
         self._directory, self._writer = None, None
         if isinstance(writer_or_log_dir, str | os.PathLike):
             from torch.utils.tensorboard import SummaryWriter  # slow to import, and not always needed
@@ -49,10 +49,12 @@ class ConsensusMonitor:
         self._warned = False
         self._error: Exception | None = None
         self._attachment: ExitStack | None = ExitStack()
-        self._attachment.enter_context(self._node.after_each_step(self._after_step))
+        monitor = Monitor(every, most, bool(self._directory or self._writer), self._log)
+        self._attachment.enter_context(self._node.monitoring(monitor))
+        self._attachment.enter_context(self._node.after_each_step(self._raise_writer_s_error))
 
     def close(self) -> None:
-        """Log what is still being measured, and stop. Call it on every rank, after the same step."""
+        """Log what is still being measured, and stop. Call it on every rank."""
         self._stop(finish=True)
 
     def __enter__(self) -> "ConsensusMonitor":
@@ -64,21 +66,15 @@ class ConsensusMonitor:
     def _stop(self, finish: bool) -> None:
         if self._attachment is None:
             return
-        self._attachment.close()
-        self._attachment = None
+        attachment, self._attachment = self._attachment, None
         try:
-            if finish and self._node.steps and not self._node.ranks.failed:
-                self._node.ranks.drain("ConsensusMonitor")
+            if finish:
+                self._node.finish_measuring()
                 self._raise_writer_s_error()
         finally:
+            attachment.close()
             if self._directory and self._writer:
                 self._writer.close()
-
-    def _after_step(self) -> None:
-        step = self._node.steps
-        if step == 1 or step % self._every == 0:
-            self._node.measure(self._most, bool(self._directory or self._writer), self._log)
-        self._raise_writer_s_error()
 
     def _raise_writer_s_error(self) -> None:
         error, self._error = self._error, None
@@ -100,6 +96,7 @@ class ConsensusMonitor:
             "optimizer/stepsize": reading.stepsize,
             "comm/bytes_sent": reading.bytes_sent,
             "comm/wait_seconds": reading.wait_seconds,
+            **reading.pace,
         }
         if self._node.options.tolerates_deaths:
             scalars["comm/ranks"] = reading.ranks

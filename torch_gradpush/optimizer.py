@@ -7,13 +7,16 @@ from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.optim.optimizer import ParamsT
 
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
+from .errors import check_count
 from .job.node import Node
 from .job.start import bases, ddp
 from .options import DEFAULT_TIMEOUT, Options
+from .rule.bundle import AUTO
 from .topology import Topology
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
@@ -47,7 +50,8 @@ class GradientPush(torch.optim.Optimizer):
         average: keep ``z_hat``, for ``averaged()``.
         timeout: seconds to wait for a peer before raising ``PeerError``.
         delay: mix shares this many steps after they were sent, so that they travel during compute.
-        period: push only on every ``period``-th step.
+        period: push only on every ``period``-th step. With ``"auto"``, ``step()`` never waits: the model goes round in
+            pieces as fast as the links carry them, and every rank steps at its own pace.
         wire_dtype: send ``torch.bfloat16`` or ``torch.float16``. The sender keeps the rounding error.
         wire_bits: send 2, 4 or 8 bits a number. Below 8, they code the change since the link's last message.
         tracking: descend along a gossiped estimate of the mean gradient (Push-DIGing), at twice the bytes.
@@ -72,7 +76,7 @@ class GradientPush(torch.optim.Optimizer):
         average: bool = True,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
         delay: int = 0,
-        period: int = 1,
+        period: int | str = 1,
         wire_dtype: torch.dtype | None = None,
         wire_bits: int | None = None,
         tracking: bool = False,
@@ -91,6 +95,7 @@ class GradientPush(torch.optim.Optimizer):
             wire_bits=wire_bits,
             tracking=tracking,
             on_peer_failure=on_peer_failure,
+            streamed=period == AUTO,
         )
         self._attach(options, None, period)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})
@@ -103,7 +108,7 @@ class GradientPush(torch.optim.Optimizer):
         topology: Topology | str = "exponential",
         average: bool = False,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
-        period: int = 1,
+        period: int | str = 1,
         **options: Any,
     ) -> "GradientPush":
         """Gossip around another optimizer: what ``base`` adds to ``z`` is added to ``x``. No 1/k decay is applied.
@@ -119,12 +124,12 @@ class GradientPush(torch.optim.Optimizer):
                 "tracking=True cannot be combined with wrap: it descends along its own estimate of the mean gradient, "
                 "which leaves the base optimizer nothing to do. Use GradientPush(params, lr, tracking=True)"
             )
-        checked = Options.checked(topology, timeout, average=average, **options)
+        checked = Options.checked(topology, timeout, average=average, streamed=period == AUTO, **options)
         self = cls.__new__(cls)
         self.__setstate__({"defaults": base.defaults, "_options": checked, "_base": base, "_period": period})
         return self
 
-    def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
+    def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int | str) -> None:
         self._node = Node(options, base, period)
         self._replica = self._node.replica
 
@@ -158,7 +163,10 @@ class GradientPush(torch.optim.Optimizer):
             raise
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One descent and one round of gossip. Every rank must take the same number of steps, or use ``join()``."""
+        """One descent and one round of gossip.
+
+        Every rank must take the same number of steps, unless it is in ``join()`` or the period is ``"auto"``.
+        """
         return self._step(closure)
 
     @torch.compiler.disable  # on step itself, torch 2.6 would strip the decorator along with ``self``
@@ -260,6 +268,18 @@ class GradientPush(torch.optim.Optimizer):
             )
         with self._node.join():
             yield
+
+    def job_steps(self, total: int, every: int | None = None, scheduler: Any = None) -> Iterator[int]:
+        """The numbers of the job's steps, from where it is up to ``total``. Call ``step()`` once for each.
+
+        With ``period="auto"`` they are the fastest rank's count, so a slower rank skips some, but never the last or a
+        multiple of ``every``. The loop then ends on all ranks together. ``scheduler`` is moved to each number for you.
+        """
+        total = check_count("total", total, 0)
+        every = None if every is None else check_count("every", every, 1)
+        if scheduler is not None and (not hasattr(scheduler, "last_epoch") or isinstance(scheduler, ReduceLROnPlateau)):
+            raise TypeError(f"scheduler must go by the step's number, which {type(scheduler).__name__} does not")
+        return self._node.job_steps(total, every, scheduler)
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
         """Refuses ``torch.distributed.algorithms.Join``, which calls this."""

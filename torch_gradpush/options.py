@@ -38,6 +38,8 @@ class Options:
     on_peer_failure: str = "raise"
     strong_convexity: float | None = None
     wire_bits: int | None = None  # older pickles lack the newer fields, and so get these defaults
+    streamed: bool = False
+    """``period="auto"``."""
 
     @classmethod
     def checked(cls, topology: Topology | str, timeout: float | timedelta, **others: Any) -> "Options":
@@ -108,8 +110,21 @@ class Options:
             raise ValueError(f"wire_dtype must be None, torch.bfloat16 or torch.float16, got {self.wire_dtype!r}")
         if self.wire_bits is not None and (type(self.wire_bits) is not int or self.wire_bits not in (2, 4, 8)):
             raise ValueError(f"wire_bits must be None, 2, 4 or 8, got {self.wire_bits!r}. One bit diverges on rings")
+        if self.streamed:
+            self._check_streamed()
         if self.on_peer_failure not in ("raise", "continue"):
             raise ValueError(f'on_peer_failure must be "raise" or "continue", got {self.on_peer_failure!r}')
+
+    def _check_streamed(self) -> None:
+        if self.delay:
+            reason = "delay: each piece already lands as soon as it has crossed. Leave delay out"
+        elif self.tracking:
+            reason = "tracking=True, which needs one round for each gradient on every rank. Use a fixed period"
+        elif self.simulated:
+            reason = "Simulated, whose nodes have no links to set a pace. Use a fixed period and delay"
+        else:
+            return
+        raise ValueError(f'period="auto" cannot be combined with {reason}')
 
     def _check_backend(self) -> None:
         if self.process_group is not None and not isinstance(self.process_group, dist.ProcessGroup):

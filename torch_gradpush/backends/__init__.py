@@ -8,6 +8,7 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,6 +49,15 @@ class Route(NamedTuple):
     dst: Any
 
 
+class NextRound(Enum):
+    """Whether a stream may begin a round."""
+
+    WAIT = auto()
+    GO = auto()
+    REGROUPED = auto()
+    """It may, and the graph has other nodes from this round on."""
+
+
 def digest(data: Any) -> int:
     """A number to hand to ``Ranks.agree`` in place of some bytes."""
     return int.from_bytes(hashlib.sha256(data).digest()[:7], "little")
@@ -82,8 +92,8 @@ class Ranks(ABC):
         """Collective: the first process's tensor."""
 
     @abstractmethod
-    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
-        """Every process in the graph calls it after the same step.
+    def reduce_in_background(self, reductions: Reductions, label: str, serial: int) -> None:
+        """Every process in the graph calls it, in one order.
 
         Nobody waits for anybody, and a lost peer makes the results incomplete.
         """
@@ -153,6 +163,23 @@ class Backend(Ranks):
 
     def set_step(self, step: int) -> None:
         """Record that ``step`` steps are complete."""
+
+    def check(self) -> None:
+        """Raise PeerError if the job has failed."""
+
+    def at_close(self, callback: Callable[[], None]) -> None:
+        """Call back once the connections have been closed."""
+
+    def stream(self) -> None:
+        """From now on other threads wait for the shares, and ``next_round`` takes the place of ``begin_step``."""
+
+    def next_round(self, idle: bool) -> NextRound:
+        """It never waits. The graph changes only while the stream is ``idle``, with no share in flight."""
+        return NextRound.GO
+
+    def confirm(self, activity: str) -> bool:
+        """Collective: whether all ranks have come this far. They all get the same answer, even if one is lost."""
+        return True
 
     @abstractmethod
     def route(self, topology: Topology, index: int) -> Route:

@@ -56,13 +56,17 @@ class Pool:
         with torch.inference_mode(False):
             return Message(self, dtype, device)
 
+    def clear(self) -> None:
+        """A spare and its pool refer to each other, so without this only the garbage collector would free them."""
+        self._spare.clear()
+
     def give(self, message: Message) -> None:
         self._spare[message.values.dtype, message.values.device].append(message)
 
 
 def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
     """Per-node float64 numbers in the form that multiplies ``like`` fastest."""
-    return per_node.item() if len(per_node) == 1 else per_node.to(like, non_blocking=True)
+    return per_node.item() if per_node.numel() == 1 else per_node.to(like, non_blocking=True)
 
 
 def slice_size(device: torch.device) -> int:

@@ -79,7 +79,7 @@ class SimulatedBackend(Backend):
     def broadcast(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
         return tensor
 
-    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
+    def reduce_in_background(self, reductions: Reductions, label: str, serial: int) -> None:
         with suppress(StopIteration):
             tensor, _ = next(reductions)
             while True:

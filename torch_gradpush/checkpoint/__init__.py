@@ -14,6 +14,7 @@ from ..backends import Ranks, digest
 from ..backends.simulated import SimulatedBackend
 from ..errors import CheckpointError, listing
 from ..job.consensus import averaging
+from ..job.consensus.progress import ProgressBar
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
 from . import files, fitting
@@ -56,7 +57,8 @@ def save_checkpoint(
 
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
-        return files.write_shard(folder, ranks.name, shard)
+        with ProgressBar(ranks, _SAVE, None) as bar:
+            return files.write_shard(folder, ranks.name, shard, bar.add)
 
     try:
         shards = list(_on_all_ranks(ranks, _SAVE, write).values())
@@ -89,6 +91,7 @@ def load_checkpoint(
     node = node_of(optimizer) if optimizer else None
     if node:
         node.check_not_showing(_LOAD)
+        node.end_stream(_LOAD)
     ranks = node.ranks if node else SimulatedBackend(1)
     root = Path(directory)
     if not (root / files.MANIFEST).exists():

@@ -8,9 +8,10 @@ import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import torch
+from tqdm.utils import CallbackIOWrapper
 
 from ..errors import CheckpointError
 from ..job.state import safe_load
@@ -49,10 +50,10 @@ def newest(root: Path) -> tuple[int, str, dict[str, Any]] | None:
     return number, "" if folder == root else folder.name, manifest
 
 
-def write_shard(folder: Path, rank: int, shard: dict[str, Any]) -> dict[str, Any]:
-    """Returns the shard's entry for the manifest."""
+def write_shard(folder: Path, rank: int, shard: dict[str, Any], progress: Callable[[int], None]) -> dict[str, Any]:
+    """Returns the shard's entry for the manifest. ``progress`` is told of the bytes as they are written."""
     path = folder / f"rank-{rank}.pt"
-    _write(path, lambda file: torch.save(shard, file))
+    _write(path, lambda file: torch.save(shard, cast(IO[bytes], CallbackIOWrapper(progress, file, "write"))))
     if reason := safe_load.refusal(path, shard):
         raise CheckpointError(reason)
     safe_load.load(path, mmap=True)  # older checkpoints go only once this one opens

@@ -36,6 +36,11 @@ def gossiping(optimizer: torch.optim.Optimizer, options: dict[str, Any]) -> Grad
 
 def _check_fixed_ranks(optimizer: GradientPush) -> None:
     options = node_of(optimizer).options
+    if options.streamed:
+        raise ValueError(
+            'period="auto" does not work under a framework, which needs all ranks to stop at one step on a signal. Use '
+            "delay=1, or write the loop yourself with job_steps()"
+        )
     if options.tolerates_deaths or options.simulated:
         raise ValueError(
             'the framework\'s own collectives need all of its ranks, so backend= and on_peer_failure="continue" cannot '

@@ -15,9 +15,11 @@ from ..options import Options
 from ..rule.descent import Descent, TrackedDescent, WrappedDescent
 from ..rule.step import Rule
 from .consensus import measurement, model_state, synchronize, z_bar
+from .pace import clock
 from .pace.early_push import EarlyPush
 from .pace.join import joining
 from .pace.max_gossip import MaxGossip
+from .pace.stream import Events, Pace, Stream
 from .start.base_watch import BaseWatch
 from .start.startup import Startup, cancel_early_pushes
 from .start.state_transfer import StateTransfer
@@ -40,7 +42,7 @@ class Phase(Enum):
 class Node:
     """Owns the backend and the phase. Code outside ``job/`` never uses ``rule`` or ``backend``."""
 
-    def __init__(self, options: Options, base: torch.optim.Optimizer | None, period: int) -> None:
+    def __init__(self, options: Options, base: torch.optim.Optimizer | None, period: int | str) -> None:
         self.options = options
         self.watch = BaseWatch(base, options.has_peers) if base else None
         descent = TrackedDescent() if options.tracking else Descent()
@@ -51,6 +53,9 @@ class Node:
         self._state_transfer = StateTransfer(self.replica) if options.elastic else None
         self._backend: Backend | None = None
         self._phase = Phase.BETWEEN_STEPS
+        self._stream: Stream | None = None  # with period="auto", once the ranks have agreed
+        self._number: int | None = None  # what job_steps() has given for the coming step
+        self._monitors: list[measurement.Monitor] = []
         self._gossips: list[MaxGossip] = []
         self._listeners: list[Callable[[], None]] = []
         self._began_alone = False  # the backend was opened before there was a process group
@@ -62,6 +67,8 @@ class Node:
         if self._backend is None:
             self._backend = self.options.open_backend(self.steps)
             self._began_alone = self.options.backend is None and not world_size()
+            if self.options.streamed:
+                self._backend.stream()
         return self._backend
 
     @property
@@ -85,7 +92,18 @@ class Node:
 
     def agree(self, call: str) -> None:
         """Compare set-ups with the peers. Collective at first use and after a change or a load; free otherwise."""
+        self._compare(call)
+        if self.options.streamed and self._stream is None:
+            self._startup.before_step(self.backend)  # now, so that no step has to wait
+            self._stream = Stream(self.backend, self.replica)
+
+    def _compare(self, call: str) -> None:
         self.check_not_showing(call)
+        if self._stream:
+            self.replica.check_groups()
+            if self._startup.is_ready:
+                return
+            self.end_stream(call)
         self.build()
         if self._began_alone and world_size() > 1:
             raise RuntimeError(
@@ -100,9 +118,13 @@ class Node:
             self._backend, joined = self._state_transfer.enter(model)
             if joined:
                 self._startup.adopt()
+                if self.options.streamed:
+                    self._stream = Stream(self._backend, self.replica)
                 return self.steps
-        self.agree("connect()")
+        self.end_stream("connect()")
+        self._compare("connect()")
         self._startup.copy_model(self.backend, model)
+        self.agree("connect()")
         return self.steps
 
     # Stepping.
@@ -126,11 +148,14 @@ class Node:
         backend = self.backend
         self._phase = Phase.IN_STEP
         try:
-            if backend.begin_step():
-                self.rule.restart()
-                if self._state_transfer:
-                    self._state_transfer.serve(backend)
-            self.rule.step(backend, self.replica.groups, descend)
+            if self._stream:
+                number = max(self.steps + 1, self._number or self._stream.heard_step)
+                self.rule.descend_to(backend, self.replica.groups, number, descend)
+                self._stream.move(self._events())
+            else:
+                if backend.begin_step():
+                    self._on_regroup()
+                self.rule.step(backend, self.replica.groups, descend)
             backend.set_step(self.steps)
         except BaseException as error:  # a non-finite update is caught before anything is sent
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.TORN
@@ -141,10 +166,18 @@ class Node:
             self._state_transfer.invite(backend)
         for gossip in self._gossips:
             gossip.pass_on()
+        if not self._stream:
+            self._measure(self._monitors, self.steps - 1, self.steps, {})
         for listener in list(self._listeners):
             listener()
         if self.watch:
             self.watch.after_step()
+
+    def _on_regroup(self) -> None:
+        self.rule.restart()
+        self.replica.note_place(self.backend.rank, self.backend.size)
+        if self._state_transfer:
+            self._state_transfer.serve(self.backend)
 
     def skip_step(self) -> None:
         """A step that only gossips."""
@@ -162,25 +195,77 @@ class Node:
         hop = max(1, self.options.delay + max(group["period"] for group in self.replica.groups) - 1)
         return _listed(self._gossips, MaxGossip(self.backend, hop, own))
 
-    def join(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def join(self) -> Iterator[None]:
         """See ``GradientPush.join``."""
         self.agree("join()")
-        return joining(self) if len(self.backend.names) > 1 else nullcontext()
+        with joining(self) if len(self.backend.names) > 1 and not self._stream else nullcontext():
+            yield
+        self._catch_up("join()")
+
+    # Ranks at their own pace.
+
+    def job_steps(self, total: int, every: int | None, scheduler: Any) -> Iterator[int]:
+        """See ``GradientPush.job_steps``."""
+        if self.options.streamed:
+            self.agree("job_steps()")
+        try:
+            for number in clock.numbers(
+                self.steps, total, every, lambda: self._stream.heard_step if self._stream else 0
+            ):
+                if scheduler is not None:
+                    clock.move_scheduler(scheduler, number - 1)
+                self._number = number
+                yield number
+        finally:
+            self._number = None
+        self._catch_up("job_steps()")
+
+    def _catch_up(self, call: str) -> None:
+        """Collective for a stream, whose ranks then have landed the same rounds. The others always have."""
+        if self._stream:
+            self.check_not_showing(call)
+            self._stream.drain(self._events(), call)
+            self.replica.note_place(self.backend.rank, self.backend.size)
+
+    def end_stream(self, call: str) -> None:
+        """Collective for a stream. Call it before the state is replaced."""
+        self._catch_up(call)
+        self._stream = None
+
+    def _events(self) -> Events:
+        return Events(len(self._monitors), self._on_pace, self._on_regroup)
+
+    def _on_pace(self, pace: Pace) -> None:
+        self._measure(self._monitors[: pace.monitors], pace.previous_step, pace.step, pace.scalars())
 
     # The consensus.
 
     def consensus_gap(self) -> float:
         self.agree("consensus_gap()")
+        self._catch_up("consensus_gap()")
         return z_bar.gap(self.backend, self.rule.bundles, "consensus_gap()")
 
-    def measure(self, most_numbers: int | None, can_log: bool, report: Callable[[measurement.Reading], None]) -> None:
-        """Call on every rank after the same step. See ``measurement.measure``."""
-        measurement.measure(self.backend, self.replica, most_numbers, can_log, report)
+    def monitoring(self, monitor: measurement.Monitor) -> AbstractContextManager[object]:
+        """A block in which the ranks measure. In lock-step, all enter it at one step."""
+        return _listed(self._monitors, monitor)
+
+    def finish_measuring(self) -> None:
+        """Collective: wait for the measurements that are under way."""
+        if self._backend and not self._backend.failed:
+            self._catch_up("ConsensusMonitor")
+            self._backend.drain("ConsensusMonitor")
+
+    def _measure(self, monitors: list[measurement.Monitor], previous: int, step: int, pace: dict[str, float]) -> None:
+        for monitor in monitors:
+            if due := monitor.due(previous, step):
+                measurement.measure(self.backend, self.replica, monitor, due, pace)
 
     def synchronize(self, model: model_state.Model | None, buffers: str | None) -> None:
         """See ``GradientPush.synchronize``."""
         synchronize.check_arguments(self.replica, model, buffers)
         self.agree(synchronize.ACTIVITY)
+        self._catch_up(synchronize.ACTIVITY)
         cancel_early_pushes(self.backend, self.replica, self.rule.bundles, synchronize.ACTIVITY)
         if self.options.init_sync and not self.steps:
             model_state.unify(self.backend, model_state.slots_outside(model, self.params), (), synchronize.ACTIVITY)
@@ -192,6 +277,11 @@ class Node:
 
     def settle(self, call: str) -> None:
         """Collective: get ready for all the ranks' states to be read as one. Raises unless they are at one step."""
+        if self.options.streamed and self._phase is Phase.BETWEEN_STEPS:
+            self.agree(call)
+            self._catch_up(call)
+        elif self.options.streamed:  # the peers are not in step, so they cannot be asked
+            _check_same_step({self.backend.name: (self.steps, True)}, call)
         halfway = self._phase is Phase.IN_STEP or (self._phase is Phase.TORN and len(self.backend.names) > 1)
         _check_same_step(self.backend.gather([self.steps, halfway], call), call)
         self.agree(call)

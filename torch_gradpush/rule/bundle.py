@@ -1,6 +1,7 @@
 """Parameters coalesced into flat buffers, and the state that lives beside them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +15,8 @@ from .wire.coded import CodedWire
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
 
+AUTO = "auto"
+"""The ``period`` of a model that goes round in pieces, at its own pace."""
 WIDTH = 1 << 20
 """A bundle is closed at this many numbers a node: few messages, yet the first can leave early in backward."""
 _DEVICE_FACTOR = 8
@@ -30,6 +33,8 @@ class Bundle:
     ``z`` followed by ``s / y``.
     """
 
+    streamed = False
+
     def __init__(
         self,
         params: list[torch.Tensor],
@@ -41,6 +46,7 @@ class Bundle:
         tracking: bool = False,
         wire_dtype: torch.dtype | None = None,
         wire_bits: int | None = None,
+        lean: bool = False,
     ) -> None:
         self.params = params = sorted(params, key=lambda param: tuple(param.shape[1 + (nodes > 1) :]))  # for _runs
         self.group, self.period = group, period
@@ -50,21 +56,34 @@ class Bundle:
         self.width = sum(self.widths)
         self.has_large_tensors = self.device.type == "cpu" and nodes == 1 and self.width >= _LARGE * len(params)
         stored = self.dtype.to_real()
-        wide = torch.promote_types(stored, torch.float32)
+        self.wide = wide = torch.promote_types(stored, torch.float32)
+        self.lean = lean
+        """It keeps no copy of the parameters between steps, for as long as its weights are 1."""
+        self._wire_dtype, self._wire_bits = wire_dtype or (wide if wire_bits else stored), wire_bits
         row = self.width * (1 + tracking)
-        wire = CodedWire(wire_dtype or wide, wire_bits, row, self.device) if wire_bits else Wire(wire_dtype or stored)
-        self.push_sum = PushSum(nodes, row, wide, self.device, wire)
+        self.push_sum = PushSum(nodes, row, wide, self.device, self.make_wire(row, self.device))
         self.steps = self.rounds = 0
         self.cohort: tuple[int, ...] = ()
         """Tells parameters that were unfrozen or reshaped from others with as many steps, whose weights may differ."""
-        wanted = {"master": wide != stored, "average": average, "tracker": tracking, "previous_gradient": tracking}
-        self.kept = {name: torch.zeros_like(self.z) for name, needed in wanted.items() if needed}
+        names = ["master"] * (wide != stored and not lean) + ["average"] * average
+        names += ["tracker", "previous_gradient"] * tracking
+        self.kept = {name: torch.zeros(nodes, self.width, dtype=wide, device=self.device) for name in names}
         """Lasting state, each of ``z``'s shape. ``master`` is the float32 ``z`` of 16-bit parameters."""
         self.kept_views = {name: self.split(flat) for name, flat in self.kept.items()}
         self._views: dict[int, list[torch.Tensor]] = {}
         # On the CPU, concatenating small tensors is five times as fast as copying them one by one.
         plain = self.device.type == "cpu" and nodes == 1 and self.dtype == wide and all(p.dim() for p in params)
         self._runs = _runs(params) if plain and not self.has_large_tensors else None
+
+    def make_wire(self, width: int, device: torch.device) -> Wire:
+        if self._wire_bits:
+            return CodedWire(self._wire_dtype, self._wire_bits, width, device)
+        return Wire(self._wire_dtype)
+
+    @property
+    def weights(self) -> torch.Tensor:
+        """``y``, in a shape that broadcasts against ``z``."""
+        return self.push_sum.weight
 
     @property
     def z(self) -> torch.Tensor:
@@ -121,6 +140,18 @@ class Bundle:
         if "tracker" in self.kept:
             self.tracker.copy_(self.kept["tracker"])
 
+    @contextmanager
+    def loaded(self) -> Iterator[None]:
+        """A block, outside a step, in which the values hold the parameters."""
+        self.read()
+        yield
+        self.rest()
+
+    def rest(self) -> None:
+        if self.lean:
+            self.push_sum.release()
+            self._views.clear()
+
     def write(self) -> None:
         torch._foreach_copy_(self.params, self.views)
         if "master" in self.kept:
@@ -134,6 +165,7 @@ class Bundle:
         self.push_sum.call_off()
         self.push_sum.weight.fill_(1)
         self.forget_references()
+        self.rest()
         if "tracker" in self.kept:
             self.kept["tracker"].copy_(self.kept["previous_gradient"])
 
@@ -184,7 +216,12 @@ def make_bundles(
                 members.append(params[position])
                 width += width_of(params[position], nodes)
                 if width >= full or position == positions[-1]:
-                    placed.append((position / len(params), make(members, index, group["period"])))
+                    placed.append(
+                        (
+                            position / len(params),
+                            make(members, index, 1 if group["period"] == AUTO else group["period"]),
+                        )
+                    )
                     members, width = [], 0
     return [bundle for _, bundle in sorted(placed, key=lambda item: -item[0])]
 

@@ -75,9 +75,12 @@ class Coder:
 
     def distances(self, values: torch.Tensor, origin: torch.Tensor) -> torch.Tensor:
         """For each row, the norms of ``values - origin`` and of ``origin``."""
-        norm = functools.partial(torch.linalg.vector_norm, dim=-1, dtype=values.dtype)
-        parts = [norm(values[:, columns] - origin[:, columns]) for columns in self._slices]
-        return torch.stack([norm(torch.stack(parts, dim=1)), norm(origin)], dim=1)
+        norm = functools.partial(torch.linalg.vector_norm, dim=-1)
+        norms = []
+        for columns in self._slices:
+            part = origin[:, columns].to(values.dtype)
+            norms.append(torch.stack([norm(values[:, columns] - part), norm(part)], dim=1))
+        return norms[0] if len(norms) == 1 else norm(torch.stack(norms, dim=2))
 
     def _encode_slice(self, values: torch.Tensor, signs: torch.Tensor) -> torch.Tensor:
         rows, bits, top = len(values), self.bits, 2**self.bits - 1

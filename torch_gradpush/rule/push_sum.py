@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 
 from ..backends import Backend, Route, Share
-from ..backends.buffers import Pool, blend, factor
+from ..backends.buffers import Message, Pool, blend, factor
 from .wire import Transfer, Wire
 
 
@@ -38,7 +38,20 @@ class PushSum:
         self.weight = torch.ones(nodes, 1, dtype=torch.float64, device="cpu")
         self.in_flight: deque[Round] = deque()
         self._pool = Pool(nodes, width, dtype, device)
-        self._own = self._pool.take(dtype, device)
+        self._buffer: Message | None = None
+
+    @property
+    def _own(self) -> Message:
+        if self._buffer is None:
+            self._buffer = self._pool.take(self._pool.dtype, self._pool.device)
+        return self._buffer
+
+    def release(self) -> None:
+        """Free ``values`` until it is next used."""
+        self._buffer = None
+
+    def free_spares(self) -> None:
+        self._pool.clear()
 
     @property
     def values(self) -> torch.Tensor:
@@ -47,8 +60,8 @@ class PushSum:
 
     def prepare_to_write(self) -> None:
         """At full width ``values`` is itself the message. While a round still reads it, move to another buffer."""
-        if self.in_flight and self._own in self.in_flight[-1].transfer.buffers:
-            self._own = self._pool.take(self._pool.dtype, self._pool.device)
+        if self.in_flight and self._buffer in self.in_flight[-1].transfer.buffers:
+            self.release()  # the round hands it back to the pool
 
     def send(self, backend: Backend, route: Route, number: int, due: int, spread: int = 1) -> None:
         """Start a round: promise each out-neighbour ``1 / d`` of the mass that has not been promised yet.
@@ -100,8 +113,14 @@ class PushSum:
 
     def shares(self) -> list[Share]:
         """All the mass that these nodes answer for."""
-        prepaid = [share for pending in self.in_flight if pending.prepaid for share in pending.transfer.arrivals()]
-        return [Share(self.values, self.weight), *prepaid]
+        return [Share(self.values, self.weight), *self._prepaid()]
+
+    def mass(self) -> float:
+        """The sum of their weights."""
+        return float(self.weight.sum()) + sum(float(share.weight.sum()) for share in self._prepaid())
+
+    def _prepaid(self) -> list[Share]:
+        return [share for pending in self.in_flight if pending.prepaid for share in pending.transfer.arrivals()]
 
     def _due(self, step: float) -> list[Round]:
         return [pending for pending in self.in_flight if pending.due <= step]
@@ -109,7 +128,7 @@ class PushSum:
     def _recycle(self, finished: Round) -> None:
         for buffer in finished.transfer.buffers:
             buffer.return_borrowed()
-            if buffer is not self._own:
+            if buffer is not self._buffer:
                 self._pool.give(buffer)
 
 

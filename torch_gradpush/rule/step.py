@@ -58,13 +58,48 @@ class Rule:
                 bundle.push_sum.land(k)
                 bundle.write()
 
-                # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat), with k counted from the bundle's first step.
-                bundle.steps += 1
                 bundle.rounds += bundle.pushes_at(k)
-                if "average" in bundle.kept:
-                    bundle.kept["average"].lerp_(bundle.z, 2 / (bundle.steps + 1))
+
+                # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat).
+                _average(bundle, 1)
         self.steps = k
         self._routes.clear()
+
+    @torch.no_grad()
+    def descend_to(self, backend: Backend, groups: list[Group], k: int, descend: bool = True) -> None:
+        """Steps 1 and 4 alone, for ``period="auto"``, where ``piece.py`` does the rest. The step's number is ``k``.
+
+        A rank that has skipped numbers takes their stepsizes too, so that a slow rank's objective weighs no less.
+        """
+        alphas = [self._stepsize_up_to(group, k) for group in groups]
+        staged = [bundle for bundle in self.bundles if not bundle.lean or (bundle.weights != 1).any()]
+        with _profiled("descend"):
+            if descend:
+                self.descent.stage(staged, groups, alphas, backend, k)
+            else:
+                self.descent.skip(staged, groups, backend, k)
+            for bundle in staged:
+                bundle.write()
+        for bundle in self.bundles:
+            _average(bundle, k - self.steps)
+        self.steps = k
+
+    @torch.no_grad()
+    def skip_to(self, k: int) -> None:
+        """Count the steps up to ``k`` as taken, with ``z`` as it is."""
+        for bundle in self.bundles if k > self.steps else ():
+            if "average" in bundle.kept:
+                bundle.read()
+            _average(bundle, k - self.steps)
+        self.steps = max(self.steps, k)
+
+    def _stepsize_up_to(self, group: Group, k: int) -> float:
+        """At most ``lr``, the largest step that the user has found to be stable."""
+        total = sum(self.stepsize(group, step) for step in range(self.steps + 1, k + 1))
+        return min(total, self.stepsize(group, 1))
+
+    def note_sent(self, count: int) -> None:
+        self.bytes_sent += count
 
     def stepsize(self, group: Group, step: int) -> float:
         return self.descent.stepsize(group, self.strong_convexity or 0.0, step)
@@ -77,7 +112,7 @@ class Rule:
         """Start sending the bundle's values for the coming step."""
         spread = max(1, -(-self.delay // bundle.period))
         bundle.push_sum.send(backend, self._route(backend, bundle), bundle.rounds, self.steps + 1 + self.delay, spread)
-        self.bytes_sent += bundle.push_sum.in_flight[-1].transfer.bytes
+        self.note_sent(bundle.push_sum.in_flight[-1].transfer.bytes)
 
     def push_early(self, backend: Backend, groups: list[Group], bundle: Bundle) -> None:
         """Descend and push the next of ``pushing()`` ahead of ``step``, or raise FloatingPointError.
@@ -108,6 +143,14 @@ class Rule:
         self._routes.clear()
         for bundle in self.bundles:
             bundle.restart()
+
+
+def _average(bundle: Bundle, steps: int) -> None:
+    """``z`` has stood for so many steps. ``z_hat`` weighs each step by its number, counted from the bundle's first."""
+    before, after = bundle.steps, bundle.steps + steps
+    bundle.steps = after
+    if "average" in bundle.kept:
+        bundle.kept["average"].lerp_(bundle.z, steps * (before + after + 1) / (after * (after + 1)))
 
 
 def _wait(bundle: Bundle, step: int) -> bool:

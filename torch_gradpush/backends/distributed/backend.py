@@ -16,7 +16,7 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import Backend, Combine, Link, Payload, Reductions, Route, Share
+from .. import Backend, Combine, Link, NextRound, Payload, Reductions, Route, Share
 from ..buffers import Message
 from ..simulated import SimulatedBackend
 from .connections.connections import Connections
@@ -132,10 +132,38 @@ class DistributedBackend(Backend):
             self.regroup(change)
         return bool(change)
 
+    def check(self) -> None:
+        self.connections.check()
+
+    def at_close(self, callback: Callable[[], None]) -> None:
+        self.connections.on_close.append(callback)
+
+    def stream(self) -> None:
+        self.connections.streaming = True
+
+    def next_round(self, idle: bool) -> NextRound:
+        if not self.membership:
+            return NextRound.GO
+        with self.membership.changed:
+            if not self.membership.settled or (self.membership.change_is_due and not idle):
+                return NextRound.WAIT
+            change = self.membership.next_graph()
+            self.connections.tick += 1
+        if change:
+            self.regroup(change)
+        return NextRound.REGROUPED if change else NextRound.GO
+
+    def confirm(self, activity: str) -> bool:
+        """If not, the ranks that it has lost take no part in later collectives."""
+        attempt = [self._epoch, next(self._attempts)]
+        rest = self.membership.conclude(attempt, self._living, activity) if self.membership else None
+        self._living = rest or self._living
+        return not rest
+
     def regroup(self, change: Change) -> None:
         if gone := [name for name in self._members if name not in change.members]:
             warnings.warn(
-                f"rank {listing(gone)} is gone: from step {change.step}, training goes on with "
+                f"rank {listing(gone)} is gone: from step {self.connections.step + 1}, training goes on with "
                 f"{len(change.members)} ranks",
                 stacklevel=2,
             )
@@ -184,9 +212,9 @@ class DistributedBackend(Backend):
 
         def wait() -> Any:
             if not handle.done.is_set() or handle.lost or handle.error:
-                start = time.perf_counter()
-                self.connections.wait(handle, "step()")
-                self.wait_seconds += time.perf_counter() - start
+                start, streaming = time.perf_counter(), self.connections.streaming
+                self.connections.wait(handle, "step()", background=streaming)
+                self.wait_seconds += 0 if streaming else time.perf_counter() - start
             return handle.result
 
         return wait
@@ -208,15 +236,12 @@ class DistributedBackend(Backend):
                 self.connections, self._living, f"{self._epoch} {activity}", self._serials[activity]
             )
             result = self.connections.run(task(collective), activity).result
-            attempt = [self._epoch, next(self._attempts)]
-            rest = self.membership.conclude(attempt, self._living, activity) if self.membership else None
-            if not rest:
+            if self.confirm(activity):
                 return result
-            self._living = rest
 
-    def reduce_in_background(self, reductions: Reductions, label: str) -> None:
+    def reduce_in_background(self, reductions: Reductions, label: str, serial: int) -> None:
         if not self.failed:
-            collective = Collective(self.connections, self._members, label, self.connections.step)
+            collective = Collective(self.connections, self._members, label, serial)
             self.connections.submit(collective.follow(reductions), "background")
 
     def drain(self, activity: str) -> None:

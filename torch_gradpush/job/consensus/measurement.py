@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -32,62 +33,65 @@ class Reading(NamedTuple):
     ranks: int
     writer: int | None
     """The name of the first rank that can log."""
+    pace: dict[str, float]
+    """More scalars, by their tags."""
 
 
-def measure(
-    backend: Backend, replica: Replica, most_numbers: int | None, can_log: bool, report: Callable[[Reading], None]
-) -> None:
-    """Note the present step's ``z``, and do the rest in the background.
+class Monitor(NamedTuple):
+    """A request to measure at the first step and every ``every``-th."""
 
-    A model of more than ``most_numbers`` stands as a linear sketch, if it would have to travel. ``report`` may be
-    called on another thread, and is not called if a rank is lost on the way.
-    """
-    rule, bundles, step = replica.rule, replica.rule.bundles, replica.rule.steps
+    every: int
+    most_numbers: int | None
+    """A model of more numbers stands as a linear sketch, if it would have to travel."""
+    can_log: bool
+    report: Callable[[Reading], None]
+    """It may be called on another thread, and is not called if a rank is lost on the way."""
+
+    def due(self, previous: int, step: int) -> int | None:
+        """The last step to measure after ``previous`` and up to ``step``, if any."""
+        due = step // self.every * self.every or min(1, step)
+        return due if due > max(0, previous) else None
+
+
+@torch.no_grad()
+def measure(backend: Backend, replica: Replica, monitor: Monitor, step: int, pace: dict[str, float]) -> None:
+    """Note the present ``z`` as that of ``step``, and do the rest in the background. All ranks call it in one order."""
+    rule, bundles = replica.rule, replica.rule.bundles
     stepsize = rule.stepsize(replica.groups[0], step)
     sketch = None
-    if most_numbers and sum(bundle.width for bundle in bundles) > most_numbers and len(backend.names) > 1:
-        sketch = min(most_numbers, _SKETCH)
-    zs, xs, y = [], [], 0.0
+    most = monitor.most_numbers
+    if most and sum(bundle.width for bundle in bundles) > most and len(backend.names) > 1:
+        sketch = min(most, _SKETCH)
+    zs, xs = [], []
     for index, bundle in enumerate(bundles):
-        shares = bundle.push_sum.shares()
-        seed = hash((step, index))
-        features = [_features(share.values[:, : bundle.width], sketch, seed) for share in shares]
+        with bundle.loaded() if bundle.streamed else nullcontext():  # after a step, the others' values are current
+            shares = bundle.push_sum.shares()
+            features = [_features(share.values[:, : bundle.width], sketch, hash((step, index))) for share in shares]
         zs.append(features[0])
         xs.append(torch.cat([share.weight[:, 0] for share in shares]) @ torch.cat(features))
-        y += sum(float(share.weight.sum()) for share in shares) / len(bundles)
+    y = sum(bundle.push_sum.mass() for bundle in bundles) / len(bundles)
     # The bundles' sketches have independent signs, so their sum is a sketch of the whole model.
     z, x = (torch.stack(parts).sum(0) if sketch else torch.cat(parts, -1) for parts in (zs, xs))
-    dtype = functools.reduce(torch.promote_types, (bundle.z.dtype for bundle in bundles))
+    dtype = functools.reduce(torch.promote_types, (bundle.wide for bundle in bundles))
     weights = torch.cat([bundle.push_sum.weight for bundle in bundles])
     largest = [-float(weights.min()), float(weights.max()), backend.wait_seconds]
-    largest.append(-backend.name if can_log else -math.inf)
+    largest.append(-backend.name if monitor.can_log else -math.inf)
     size, own_bytes = backend.size, rule.bytes_sent
 
     def reductions() -> Reductions:
-        total = yield torch.cat([x, x.new_tensor([y])]).to(dtype), torch.Tensor.add_
-        z_bar = total[:-1].double() / size
-        whole = abs(float(total[-1]) / size - 1) < 1e-4
+        total = yield torch.cat([x, x.new_tensor([y, len(z)])]).to(dtype), torch.Tensor.add_
+        z_bar = total[:-2].double() / float(total[-2])
+        whole = float(total[-1]) == size
         mine = [own_bytes, whole * len(z), float((z - z_bar).norm(dim=1).max()), *largest]
         sent, ranks, gap, lightest, heaviest, waited, writer = (yield x.new_tensor(mine), _sum_two_then_max).tolist()
         if ranks == size:
             name = -int(writer) if math.isfinite(writer) else None
-            report(
-                Reading(
-                    step,
-                    stepsize,
-                    bool(sketch),
-                    gap,
-                    float(z_bar.norm()),
-                    -lightest,
-                    heaviest,
-                    waited,
-                    sent,
-                    size,
-                    name,
-                )
+            norm = float(z_bar.norm())
+            monitor.report(
+                Reading(step, stepsize, bool(sketch), gap, norm, -lightest, heaviest, waited, sent, size, name, pace)
             )
 
-    backend.reduce_in_background(reductions(), "ConsensusMonitor")
+    backend.reduce_in_background(reductions(), "ConsensusMonitor", step)
 
 
 def _features(values: torch.Tensor, sketch: int | None, seed: int) -> torch.Tensor:

@@ -12,6 +12,7 @@ from torch import nn
 
 from ...backends import Ranks, digest
 from ...errors import listing
+from .progress import ProgressBar
 from .z_bar import CHUNK
 
 Model = nn.Module | Mapping[str, torch.Tensor]
@@ -99,12 +100,13 @@ def unify(
         return _unify_stacked(slots, ranks.size, averaged), []
     alike, unlike = _match(ranks, slots, activity)
     differing = _differing(ranks, alike, activity)
-    for average, combine in ((True, _average), (False, _copy_first)):
-        for batch in _batches([slots[name].tensor for name in differing if (name in averaged) == average]):
-            flats = [_flat(tensor).clone() for tensor in batch]
-            combine(ranks, flats, activity)
-            for tensor, flat in zip(batch, flats):
-                _assign(tensor, flat.view(tensor.shape))
+    with ProgressBar(ranks, activity, sum(slots[name].tensor.nbytes for name in differing)) as bar:
+        for average, combine in ((True, _average), (False, _copy_first)):
+            for batch in _batches([slots[name].tensor for name in differing if (name in averaged) == average]):
+                flats = [_flat(tensor).clone() for tensor in batch]
+                combine(ranks, flats, activity, bar)
+                for tensor, flat in zip(batch, flats):
+                    _assign(tensor, flat.view(tensor.shape))
     for name in [*(name for name, slot in alike.items() if not slot.dense), *unlike]:
         _replace_by_first(ranks, slots[name], activity)
     return differing, unlike
@@ -190,18 +192,20 @@ def _chunks(flats: list[torch.Tensor]) -> list[list[torch.Tensor]]:
     return [flats] if len(flats) > 1 else [[piece] for piece in flats[0].split(CHUNK)]
 
 
-def _average(ranks: Ranks, flats: list[torch.Tensor], activity: str) -> None:
+def _average(ranks: Ranks, flats: list[torch.Tensor], activity: str, bar: ProgressBar) -> None:
     for pieces in _chunks([torch.view_as_real(flat).flatten() if flat.is_complex() else flat for flat in flats]):
         count = torch.ones(1, dtype=torch.float64, device="cpu")
         total = ranks.total(torch.cat([*map(widen, pieces), count]), activity)
         for piece, mean in zip(pieces, (total[:-1] / total[-1]).split([len(piece) for piece in pieces])):
             piece.copy_(_narrow(mean, piece))
+            bar.add(piece.nbytes)
 
 
-def _copy_first(ranks: Ranks, flats: list[torch.Tensor], activity: str) -> None:
+def _copy_first(ranks: Ranks, flats: list[torch.Tensor], activity: str, bar: ProgressBar) -> None:
     for pieces in _chunks([flat.view(torch.uint8) for flat in flats]):
         first = ranks.broadcast(torch.cat(pieces), activity)
         torch._foreach_copy_(pieces, first.split([len(piece) for piece in pieces]))
+        bar.add(len(first))
 
 
 def _replace_by_first(ranks: Ranks, slot: Slot, activity: str) -> None:

@@ -11,6 +11,7 @@ import torch
 
 from ...backends import Backend, Share
 from ...rule.bundle import Bundle
+from .progress import ProgressBar
 
 CHUNK = 1 << 19
 _ROW = 512
@@ -21,22 +22,20 @@ def gap(backend: Backend, bundles: Sequence[Bundle], activity: str) -> float:
     """``max_i ||z_i - z_bar||``, in float64. Nothing that training uses is changed."""
     distances = torch.zeros(1, dtype=torch.float64, device="cpu")
     for bundle in bundles:
-        bundle.read()
-        shares = bundle.push_sum.shares()
-        for columns in _chunks(bundle.z):
-            z_bar = _mean(backend, shares, columns, torch.float64, activity)
-            distances = distances + (bundle.z[:, columns].cpu() - z_bar).square_().sum(1)
+        with bundle.loaded():
+            shares = bundle.push_sum.shares()
+            for columns in _chunks(bundle.z):
+                z_bar = _mean(backend, shares, columns, torch.float64, activity)
+                distances = distances + (bundle.z[:, columns].cpu() - z_bar).square_().sum(1)
     return math.sqrt(backend.maximum(distances.amax(0, keepdim=True), activity))
 
 
 @torch.no_grad()
 def synchronize(backend: Backend, bundles: Sequence[Bundle], activity: str) -> None:
     """Give every node ``z_bar`` and ``y = 1``."""
-    for bundle in bundles:
-        push_sum = bundle.push_sum
-        _fill_with_mean(backend, bundle, push_sum.values.shape[1], activity)
-        push_sum.call_off()
-        push_sum.weight.fill_(1)
+    for bundle in _filled_with_means(backend, bundles, activity):
+        bundle.push_sum.call_off()
+        bundle.push_sum.weight.fill_(1)
         bundle.note_equal_nodes()
         bundle.write()
 
@@ -44,22 +43,25 @@ def synchronize(backend: Backend, bundles: Sequence[Bundle], activity: str) -> N
 @torch.no_grad()
 def show(backend: Backend, bundles: Sequence[Bundle], activity: str) -> None:
     """Write ``z_bar`` to the parameters, and change nothing else."""
-    for bundle in bundles:
-        _fill_with_mean(backend, bundle, bundle.width, activity)
+    for bundle in _filled_with_means(backend, bundles, activity):
         torch._foreach_copy_(bundle.params, bundle.views)
 
 
-def _fill_with_mean(backend: Backend, bundle: Bundle, width: int, activity: str) -> None:
-    """Put the mean of the first ``width`` columns of the bundle's values in their place."""
-    bundle.read()
-    values, shares = bundle.push_sum.values, bundle.push_sum.shares()
-    for columns in _chunks(values[:, :width]):
-        values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
+def _filled_with_means(backend: Backend, bundles: Sequence[Bundle], activity: str) -> Iterator[Bundle]:
+    """Each bundle, while its values hold their mean."""
+    with ProgressBar(backend, activity, sum(bundle.width * bundle.wide.itemsize for bundle in bundles)) as bar:
+        for bundle in bundles:
+            with bundle.loaded():
+                values, shares = bundle.push_sum.values, bundle.push_sum.shares()
+                for columns in _chunks(values):
+                    values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
+                    bar.add(bundle.z[0, columns].nbytes)
+                yield bundle
 
 
 def weights_are_whole(backend: Backend, bundles: Sequence[Bundle], place: list[int] | None, activity: str) -> bool:
     """Whether the states are one from each node of a graph of this size, with weights that sum to that size."""
-    masses = [sum(float(share.weight.sum()) for share in bundle.push_sum.shares()) for bundle in bundles]
+    masses = [bundle.push_sum.mass() for bundle in bundles]
     mine = torch.tensor([place != [backend.rank, backend.size], *masses], dtype=torch.float64, device="cpu")
     misplaced, *sums = backend.total(mine, activity).tolist()
     if misplaced:  # the states may still be one from each rank, in another order

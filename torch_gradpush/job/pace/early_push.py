@@ -18,7 +18,9 @@ class EarlyPush:
     def __init__(self, replica: Replica) -> None:
         self._replica, self._rule = replica, replica.rule
         # A delay already hides the transfer behind the next step. In the other cases only step() knows the update.
-        self._enabled = not (replica.base or replica.options.tracking or replica.options.delay)
+        self._enabled = not (
+            replica.base or replica.options.tracking or replica.options.delay or replica.options.streamed
+        )
         self._trusted = False  # whether a round has been watched, and nothing changed between backward and step()
         self._forget()
 

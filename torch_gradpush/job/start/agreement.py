@@ -27,7 +27,8 @@ def check(
     rounds = {"the number of rounds so far": str([bundle.rounds for bundle in bundles if bundle.steps])}
     _compare(backend, describe(groups, options, size, step, kind) | rounds)
     options.check_graph(size)
-    on_nccl = not options.wire_bits and any(uses_nccl(options.process_group, bundle.device) for bundle in bundles)
+    on_host = options.wire_bits or options.streamed
+    on_nccl = not on_host and any(uses_nccl(options.process_group, bundle.device) for bundle in bundles)
     if options.tolerates_deaths and on_nccl:
         raise ValueError(
             'on_peer_failure="continue" needs gloo, as an NCCL communicator does not outlive a rank: pass '

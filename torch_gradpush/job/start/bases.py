@@ -40,7 +40,7 @@ def check_follows_mixing(base: torch.optim.Optimizer) -> None:
 
 
 def warn_if_rounded(base: torch.optim.Optimizer, bundles: list[Bundle]) -> None:
-    if narrow := {bundle.dtype for bundle in bundles if "master" in bundle.kept}:
+    if narrow := {bundle.dtype for bundle in bundles if bundle.wide != bundle.dtype.to_real()}:
         warnings.warn(
             f"{type(base).__name__} writes its updates straight into {listing(narrow)} parameters, which rounds "
             "small ones away. Keep the parameters in float32 and use autocast, or use GradientPush unwrapped, which "

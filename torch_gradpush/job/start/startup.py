@@ -31,9 +31,14 @@ class Startup:
     def is_agreed(self) -> bool:
         return self._agreed is self._rule.bundles
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether a step would need no collective."""
+        return self.is_agreed and self._replica.is_built() and not self._has_newly_training_parameters()
+
     def adopt(self) -> None:
         """For a newcomer, which was checked when it was admitted."""
-        self._agreed = self._rule.bundles
+        self._agreed, self._has_model = self._rule.bundles, True
 
     @torch.no_grad()
     def agree(self, backend: Backend) -> None:
@@ -44,6 +49,8 @@ class Startup:
         backend.set_step(rule.steps)
         if self._agreed:
             cancel_early_pushes(backend, replica, self._agreed, agreement.ACTIVITY)
+        if options.streamed:  # plain state dicts may have been saved at different steps
+            rule.skip_to(int(backend.maximum(torch.tensor([rule.steps], device="cpu"), agreement.ACTIVITY)))
         agreement.check(backend, replica.groups, rule.bundles, options, rule.steps, replica.base_name)
         if self._agreed is None and options.backend is None:
             agreement.check_order(backend, self._serial)
@@ -70,8 +77,8 @@ class Startup:
         model_state.unify(backend, model_state.slots_in(replica.groups, fresh), (), "init_sync")
         for bundle in self._rule.bundles:
             if fresh.issuperset(bundle.params):
-                bundle.read()
-                bundle.note_equal_nodes()
+                with bundle.loaded():
+                    bundle.note_equal_nodes()
         if for_good:
             replica.note_copied(fresh)
 
@@ -88,7 +95,7 @@ class Startup:
     def before_step(self, backend: Backend) -> None:
         """Take in the parameters that are new or have begun to train, and look at the user's set-up once."""
         replica = self._replica
-        if replica.new or not all(map(looks_frozen, replica.frozen)):
+        if self._has_newly_training_parameters():
             self._agree_on_frozen(
                 backend, replica.new | replica.frozen, "the first step of a new or unfrozen parameter"
             )
@@ -99,6 +106,9 @@ class Startup:
             self._wrappers = [weakref.ref(wrapper) for wrapper in self._look_around(backend)]
         for reference in self._wrappers:
             ddp.refuse_join(reference())
+
+    def _has_newly_training_parameters(self) -> bool:
+        return bool(self._replica.new) or not all(map(looks_frozen, self._replica.frozen))
 
     def _agree_on_frozen(self, backend: Backend, undecided: set[torch.Tensor], activity: str) -> None:
         """Of the ``undecided`` parameters, gossip those that train on some rank."""
@@ -111,7 +121,9 @@ class Startup:
         loaded = self._replica.progress
         if not z_bar.weights_are_whole(backend, self._rule.bundles, loaded.place, agreement.ACTIVITY):
             # Nothing is lost if the saved run had one rank, or had just given all of its ranks the same parameters.
-            if not loaded.synchronized and loaded.place != [0, 1]:
+            # And a stream's weights never add up in the middle of a round.
+            mid_round = self._options.streamed and loaded.place == [backend.rank, backend.size]
+            if not (loaded.synchronized or loaded.place == [0, 1] or mid_round):
                 warnings.warn(
                     "the loaded optimizer states are not one from each rank of a run of this size (was rank 0's loaded "
                     "everywhere?). Training goes on soundly from the present parameters, with the push-sum weights "

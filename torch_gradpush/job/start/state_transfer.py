@@ -30,10 +30,15 @@ class StateTransfer:
             bases.check_follows_mixing(replica.base)
         self._model = model
         backend, served = enter(cast(Elastic, options.backend), options.timeout, self._facts())
+        if options.streamed:
+            backend.stream()
         if served is None:
             return backend, False
         try:
             state = safe_load.load(io.BytesIO(served))
+            if options.streamed:  # the peer is in the middle of its step, whose collectives this rank must not miss
+                header = state["optimizer"]["param_groups"][0][state_dict.KEY]
+                header["step"] = max(0, header["step"] - 1)
             state_dict.unpack(replica, state["optimizer"])
         except BaseException:
             backend.connections.close()  # the others would wait for this rank's shares
@@ -44,6 +49,7 @@ class StateTransfer:
             if name in state["rest"]:
                 model_state.overwrite(slot, state["rest"][name])
         replica.note_place(backend.rank, backend.size)
+        replica.note_first_step()
         backend.set_step(replica.rule.steps)
         return backend, True
 

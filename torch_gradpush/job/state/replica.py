@@ -2,17 +2,17 @@
 
 import weakref
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 
-from ...errors import check_count
 from ...options import Options
 from ...rule.bundle import Bundle, Group, make_bundles
 from ...rule.step import Rule
+from ...rule.streamed import StreamedBundle
 from . import records, refusals
 from .records import Record
 
@@ -34,9 +34,9 @@ class Progress(NamedTuple):
 class Replica:
     """The parameter groups, and the bundles that ``rule`` works on. Only its own methods change its fields."""
 
-    def __init__(self, options: Options, rule: Rule, base: torch.optim.Optimizer | None, period: int) -> None:
+    def __init__(self, options: Options, rule: Rule, base: torch.optim.Optimizer | None, period: int | str) -> None:
         self.options, self.rule, self.base = options, rule, base
-        self.period = check_count("period", period, 1)
+        self.period = refusals.check_period(period, options)
         self.state: dict[torch.Tensor, Record] = defaultdict(dict)
         self.frozen: set[torch.Tensor] = set()
         """The parameters that are in no bundle, as they have never trained."""
@@ -102,7 +102,7 @@ class Replica:
     def check_groups(self) -> None:
         """Check the groups that are new, even if they were added straight to the base."""
         for group in self.groups:
-            group["period"] = check_count("period", group.get("period", self.period), 1)
+            group["period"] = refusals.check_period(group.get("period", self.period), self.options)
         for group in self.groups[self._checked_groups :]:
             refusals.check_group(group, self.options, wrapped=self.base is not None)
             if self.options.simulated:
@@ -158,7 +158,10 @@ class Replica:
         frozen = self._left_out(idle)
         histories: dict[torch.Tensor, Hashable] = {p: records.history(saved[p]) for p in saved if p not in frozen}
         settings = {name: getattr(options, name) for name in _BUNDLE_OPTIONS}
-        bundles = make_bundles(self.groups, histories, options.nodes, partial(Bundle, **settings))
+        make: Callable[..., Bundle] = partial(Bundle, **settings)
+        if options.streamed:
+            make = partial(StreamedBundle, lean=self.base is not None and not options.average, **settings)
+        bundles = make_bundles(self.groups, histories, options.nodes, make)
         for bundle in bundles:
             records.restore(bundle, [saved[param] for param in bundle.params], self.rule.steps + options.delay)
         self.rule.bundles, self._layout = bundles, _layout(self.groups)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ...rule.bundle import parameter_name
+from ...rule.bundle import AUTO, parameter_name
 from .replica import Progress, Replica
 
 FORMAT = 3
@@ -77,6 +77,9 @@ def unpack(replica: Replica, packed: dict[str, Any]) -> None:
     check(replica, packed)
     header = packed["param_groups"][0].get(KEY, {})
     groups = [_without_ours(group) for group in packed["param_groups"]]
+    for group, saved in zip(replica.groups, groups):
+        if AUTO in (group["period"], saved.get("period")):  # which is the constructor's to choose
+            saved["period"] = group["period"]
     records = {
         param: _as_dict(packed["state"].get(key, {})).get(KEY, {})
         for group, saved in zip(replica.groups, groups)

@@ -9,8 +9,8 @@ from ...backends import Link
 _COMMON = "common"
 _JUMP = 4
 """``z`` has jumped if it is this many times further from a reference than it has lately been."""
-_FIRST_REACH, _LEAST_REACH = 1 / 8, 1 / 128
-"""Shares of the reference's norm. Within the least, coding errs no more than rounding to bfloat16 does."""
+_LEAST_REACH = 1 / 128
+"""A share of the reference's norm. Within it, coding errs no more than rounding to bfloat16 does."""
 
 
 class References:
@@ -19,6 +19,9 @@ class References:
     Coding errs in proportion to ``z - r``. So each outgoing link also has a *reach*: the distance beyond which ``z``
     has jumped, as after a load, and is better sent in full.
     """
+
+    first_reach = 1 / 8
+    """For a link with no history, as a share of the reference's norm."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
@@ -43,16 +46,79 @@ class References:
 
     def within_reach(self, link: Link, distance: float, norm: float) -> bool:
         """Whether ``z``, at ``distance`` from an outgoing reference of that ``norm``, can be coded against it."""
-        first = _FIRST_REACH * norm if norm else math.inf
+        first = self.first_reach * norm if norm else math.inf
         return distance <= self.reaches.get(_name("out", link), first)
 
     def adapt_reach(self, link: Link, distance: float, norm: float) -> None:
         """It shrinks slowly. It at most doubles, so that the wake of a jump goes in full too, but no lasting change."""
         name = _name("out", link)
-        old = self.reaches.get(name, _FIRST_REACH * norm)
+        old = self.reaches.get(name, self.first_reach * norm)
         wanted = min(_JUMP * distance, 2 * old) if name in self.reaches else _JUMP * distance
         if reach := max(wanted, 0.9 * old, _LEAST_REACH * norm):
             self.reaches[name] = reach
+
+
+class HostReferences(References):
+    """A streamed bundle's. They stay on the host, and each piece changes its own columns in place."""
+
+    def __init__(self, dtype: torch.dtype, width: int) -> None:
+        super().__init__(dtype)
+        self.width = width
+        self.links: int | None = None
+        """How many links this rank will ever use, out or in, if that is known."""
+        self.filled: dict[str, int] = {}
+        """For the links that started with no common reference, how many columns have been sent in full."""
+        self._reaches: dict[tuple[int, int], dict[str, float]] = {}
+
+    def of_piece(self, columns: slice) -> References:
+        if columns.start == 0 and (0, columns.stop) not in self._reaches:  # the pieces have another size now
+            self._reaches = {}
+        return _Columns(self, columns, self._reaches.setdefault((columns.start, columns.stop), {}))
+
+    def get(self, side: str, link: Link) -> torch.Tensor | None:
+        common = self.tensors.get(_COMMON)  # read first, as the other thread may be handing it to this link
+        return self.tensors.get(_name(side, link), common)
+
+    def start_from(self, common: torch.Tensor) -> None:
+        self.tensors, self.filled = {_COMMON: common.to("cpu", self.dtype, copy=True)}, {}
+
+    def clear(self) -> None:
+        self.tensors, self.filled, self._reaches = {}, {}, {}
+
+    def own(self, name: str, like: torch.Tensor) -> torch.Tensor:
+        """A link's whole reference, to be changed. The last link to need the common one takes it over."""
+        if name not in self.tensors:
+            if _COMMON not in self.tensors:
+                self.filled[name] = 0
+                self.tensors[name] = like.new_empty(self.width)
+            elif len(self.tensors) == self.links:
+                self.tensors[name] = self.tensors[_COMMON]
+                del self.tensors[_COMMON]
+            else:
+                self.tensors[name] = self.tensors[_COMMON].clone()
+        return self.tensors[name]
+
+
+class _Columns(References):
+    """One piece's view of them."""
+
+    first_reach = 1.0  # many steps may pass between two messages
+
+    def __init__(self, whole: HostReferences, columns: slice, reaches: dict[str, float]) -> None:
+        super().__init__(whole.dtype)
+        self._whole, self._columns, self.reaches = whole, columns, reaches
+
+    def get(self, side: str, link: Link) -> torch.Tensor | None:
+        reference = self._whole.get(side, link)
+        if reference is None or self._whole.filled.get(_name(side, link), math.inf) < self._columns.stop:
+            return None
+        return reference[self._columns]
+
+    def set(self, side: str, link: Link, reference: torch.Tensor) -> None:
+        whole, name = self._whole, _name(side, link)
+        whole.own(name, reference)[self._columns] = reference
+        if name in whole.filled:
+            whole.filled[name] = max(whole.filled[name], self._columns.stop)
 
 
 def _name(side: str, link: Link) -> str:

@@ -54,6 +54,10 @@ class Connections:
 
     def __init__(self, name: int, names: list[int], timeout: float, step: int) -> None:
         self.name, self.names, self.timeout, self.step = name, names, timeout, step
+        self.streaming = False
+        """Threads wait for the shares in the background, while the training thread goes on."""
+        self.tick = step
+        """What the ranks change their graph by: finished steps, or the rounds that a stream has begun."""
         self.peers: dict[int, Peer] = {}
         """Never changed in place, so any thread may iterate over it."""
         self._changing = threading.Lock()
@@ -62,6 +66,7 @@ class Connections:
         self.open = True
         self.active_at = time.monotonic()
         """When the training thread was last seen in this package."""
+        self._returned_at = self.active_at  # when it came back after more than a timeout
         self.on_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._network = Network()
@@ -170,7 +175,12 @@ class Connections:
 
     def set_step(self, step: int) -> None:
         """Record a finished step. The peers will wait for its shares, so ``close`` delivers them first."""
-        self.step, self._owed, self.active_at = step, self._latest.get("shares"), time.monotonic()
+        now = time.monotonic()
+        if now > self.active_at + self.timeout:
+            self._returned_at = now
+        self.step, self.active_at = step, now
+        if not self.streaming:
+            self.tick, self._owed = step, self._latest.get("shares")
 
     def drain(self, activity: str) -> None:
         if self.open and "background" in self._latest:
@@ -178,26 +188,39 @@ class Connections:
 
     # Waiting.
 
-    def wait(self, handle: Handle, activity: str, patient: bool = False) -> None:
+    def wait(self, handle: Handle, activity: str, patient: bool = False, background: bool = False) -> None:
         """Return once ``handle`` is done. A lost peer raises, unless losses are tolerated."""
 
         def culprit() -> int | None:
             self._judge_losses(handle, activity)
             return self._blocker(handle)
 
-        self.wait_until(handle.done.wait, culprit, activity, patient)
+        self.wait_until(handle.done.wait, culprit, activity, patient, background)
         if handle.error:
             raise handle.error
         if handle.lost:
             self._judge_losses(handle, activity)
 
     def wait_until(
-        self, done: Callable[[float], bool], culprit: Callable[[], int | None], activity: str, patient: bool = False
+        self,
+        done: Callable[[float], bool],
+        culprit: Callable[[], int | None],
+        activity: str,
+        patient: bool = False,
+        background: bool = False,
     ) -> None:
-        """``done`` blocks for at most the seconds given, and ``culprit`` names the peer that holds it up."""
-        started = self.active_at = time.monotonic()
+        """``done`` blocks for at most the seconds given, and ``culprit`` names the peer that holds it up.
+
+        In the ``background``, time passes only as the training thread is seen: while all ranks pause, none is late.
+        """
+        started = time.monotonic()
+        if not background:
+            self.active_at = started
         while not done(_POLL):
-            now = self.active_at = time.monotonic()
+            if not background:
+                self.active_at = time.monotonic()
+            now = self.active_at
+            started = max(started, self._returned_at)
             self.check()
             if (peer := culprit()) is None:
                 continue
@@ -245,6 +268,8 @@ class Connections:
 
     def give_up(self, kind: str, peer: int, activity: str) -> NoReturn:
         """Tell the others why, work out from their notes who is at fault, and raise."""
+        if self.has_left(self.name):  # a thread in the background has outlived this rank's goodbye
+            raise PeerError(f"rank {self.name} has left the job", peer, self.step)
         self._announce(Note(kind, peer, self.step, activity), self.names, _GRACE[kind])
         self._failure = self._failure or diagnose(self.name, dict(self.notes), self.timeout)
         self.sever()

@@ -46,8 +46,8 @@ class Change(NamedTuple):
 
     epoch: int
     members: list[int]
-    step: int
-    """The first step whose graph is drawn on these members."""
+    tick: int
+    """The first step, or a stream's first round, whose graph is drawn on these members."""
     accepted: list[int]
     """The last collective whose result any of them had accepted."""
     newcomers: list[int]
@@ -67,7 +67,7 @@ class Membership:
         self._for_collectives: list[Change] = []
         self._out: dict[int, str] = {}  # the proposal: "dead" or "silent" for each rank to leave out,
         self._in: set[int] = set()  # and the newcomers
-        self._promise: list[Any] | None = None  # this rank's step and accepted collective when it began to propose
+        self._promise: list[Any] | None = None  # this rank's tick and accepted collective when it began to propose
         self._finished, self._accepted = [0, 0], [0, 0]  # collectives go by [the graph's epoch, their number in it]
         self._since = dict.fromkeys(members, self.changed_at)  # when each became a member
         self._woke_at = self.changed_at
@@ -82,13 +82,17 @@ class Membership:
     def regrouping(self) -> bool:
         return bool(self._promise or self._for_graph)
 
+    @property
+    def change_is_due(self) -> bool:
+        return bool(self._for_graph) and self._for_graph[0].tick <= self.connections.tick + 1
+
     def next_graph(self) -> Change | None:
         """The membership to draw the graph on, if it changes with the coming step."""
         if self._promise:
             self._wait(lambda: not self._promise, self._undecided, "step()")
         with self.changed:
             change = None
-            while self._for_graph and self._for_graph[0].step <= self.connections.step + 1:
+            while self.change_is_due:
                 change = self._for_graph.popleft()
             if change:
                 self._for_collectives = [later for later in self._for_collectives if later.epoch > change.epoch]
@@ -238,7 +242,7 @@ class Membership:
             self._check_quorum()
 
     def _begin_proposal(self) -> None:
-        self._promise = self._promise or [self.connections.step, self._accepted]
+        self._promise = self._promise or [self.connections.tick, self._accepted]
         self.connections.tell_all()
 
     def _proposal(self) -> list[Any]:
@@ -313,7 +317,7 @@ class Membership:
             peer for name, peer in self.connections.peers.items() if name in {*self.current.members} - {*change.members}
         ]
         if not self.current.members:
-            self.connections.step = change.step - 1
+            self.connections.step = self.connections.tick = change.tick - 1
         self.current, self.changed_at = change, time.monotonic()
         self._out, self._in, self._promise = {}, set(), None
         self._since = {name: self._since.get(name, self.changed_at) for name in change.members}
