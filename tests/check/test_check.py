@@ -22,7 +22,7 @@ def check(rank, *flags):
 @pytest.mark.parametrize("device", DEVICES)
 def test_it_passes_on_sound_ranks(device):
     statuses, outputs = zip(*run(3, lambda rank: check(rank, f"--device={device}"), device=device))
-    assert statuses == (0, 0, 0) and outputs[0].count(" pass\n") == 10 and "Mbit/s" in outputs[0] and not outputs[1]
+    assert statuses == (0, 0, 0) and outputs[0].count(" pass\n") == 12 and "Mbit/s" in outputs[0] and not outputs[1]
 
 
 def test_it_fails_on_a_transport_that_alters_shares():
@@ -30,14 +30,14 @@ def test_it_fails_on_a_transport_that_alters_shares():
         take = transfers.Arrivals.take
 
         def take_damaged(arrivals):
-            arrivals.inbox.values[0, 0] += rank == 2
+            arrivals.inbox.values[0, 100:101] += rank == 2  # which spares the short messages that are no shares
             take(arrivals)
 
         transfers.Arrivals.take = take_damaged
         return check(rank, "--device=cpu")
 
     statuses, outputs = zip(*run(3, work))
-    assert statuses == (1, 1, 1) and outputs[0].count("FAIL") == 9  # the two coded modes take another path
+    assert statuses == (1, 1, 1) and outputs[0].count("FAIL") == 10  # the three coded modes take another path
 
 
 def test_it_ends_when_a_rank_hangs_outside_its_own_timeouts():
@@ -52,7 +52,7 @@ def test_it_ends_when_a_rank_hangs_outside_its_own_timeouts():
 
 
 def test_the_advice_follows_the_time_that_a_transfer_takes(capsys):
-    advice = [suggest(1e6, 1.0, 4e6 / steps) for steps in (0.05, 0.9, 1.8, 10, 59)]
-    assert "plain DDP" in advice[0] and advice[1:3] == ["delay=1", "delay=1, wire_dtype=torch.bfloat16"]
-    assert advice[3:] == ["delay=1, wire_bits=2", "delay=1, wire_bits=2, period=4"]
+    assert "plain DDP" in suggest(0.05, 0.01) and suggest(0.9, 0.1).startswith("delay=1")
+    assert suggest(100, 7.2) == 'period="auto", wire_bits=2. The model then crosses in about 7 step(s)'
+    assert suggest(2, 3) == 'period="auto". The model then crosses in about 2 step(s)'  # the coder is the slower
     assert main(["check"]) == 2 and "torchrun" in capsys.readouterr().err

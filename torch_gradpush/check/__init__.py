@@ -40,14 +40,18 @@ def run(device_type: str | None, backend: str | None, parameters: float, step_ti
         say(f"{'mode':<22} {'from simulator':>14} {'from exact mean':>15}  verdict")
         passed = True
         for doing[0] in MODES:
-            errors, good = compare(doing[0], device, timeout / 3)
-            say(f"{doing[0]:<22} {errors[0]:>14.1e} {errors[1]:>15.1e}  {'pass' if good else 'FAIL'}")
+            from_simulator, from_mean, good = compare(doing[0], device, timeout / 3)
+            first = "-" if from_simulator is None else f"{from_simulator:.1e}"
+            say(f"{doing[0]:<22} {first:>14} {from_mean:>15.1e}  {'pass' if good else 'FAIL'}")
             passed &= good
         doing[0] = "measuring the links"
         if passed:
-            latency, rate = measure_links(device, timeout / 3)
-            say(f"links: {1e3 * latency:.1f} ms a round, {8 * rate / 1e6:,.0f} Mbit/s on the slowest")
-            say(f"for {parameters:,.0f} parameters and {step_time:g} s a step: {suggest(parameters, step_time, rate)}")
+            latency, plain = measure_links(device, timeout / 3)
+            _, coded = measure_links(device, timeout / 3, wire_bits=2)
+            say(f"links: {1e3 * latency:.1f} ms a round, {32 * plain / 1e6:,.0f} Mbit/s on the slowest")
+            say(f"million numbers a second: {plain / 1e6:.3g} in float32, {coded / 1e6:.3g} in 2 bits with the coding")
+            advice = suggest(parameters / plain / step_time, parameters / coded / step_time)
+            say(f"for {parameters:,.0f} parameters and {step_time:g} s a step: {advice}")
         say("PASS" if passed else "FAIL")
         if ours:
             dist.barrier()  # torchrun ends the other ranks when one exits with a failure

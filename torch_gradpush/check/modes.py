@@ -23,12 +23,17 @@ MODES: dict[str, dict[str, Any]] = {
     "bfloat16": {"wire_dtype": torch.bfloat16},
     "wire_bits=8": {"wire_bits": 8},
     "wire_bits=2, delay=1": {"wire_bits": 2, "delay": 1},
+    "auto": {"wrap": True, "period": "auto"},
+    "auto, wire_bits=2": {"wrap": True, "period": "auto", "wire_bits": 2},
 }
 _STEPS, _WIDTH, _LR = 8, 1000, 0.1
 
 
-def compare(name: str, device: torch.device, timeout: float) -> tuple[list[float], bool]:
-    """Collective: the worst rank's two relative errors, and whether they are small enough."""
+def compare(name: str, device: torch.device, timeout: float) -> tuple[float | None, float, bool]:
+    """Collective: the worst rank's relative errors from the simulator and from the mean, and whether they are small.
+
+    With ``period="auto"`` the result depends on timing, so there is no simulator to compare with.
+    """
     options = dict(MODES[name])
     hook, wrap = options.pop("hook", False), options.pop("wrap", False)
     rank, size = dist.get_rank(), dist.get_world_size()
@@ -42,7 +47,8 @@ def compare(name: str, device: torch.device, timeout: float) -> tuple[list[float
     model = torch.nn.Linear(_WIDTH, 1, bias=False, device=device)
     simulated = torch.zeros_like(gradients[0])
     torch.nn.init.zeros_(model.weight)
-    optimizer, simulation = build(model.weight, timeout=timeout), build(simulated, backend=Simulated(size))
+    optimizer = build(model.weight, timeout=timeout)
+    simulation = None if options.get("period") == "auto" else build(simulated, backend=Simulated(size))
     optimizer.connect(model)
     forward = DistributedDataParallel(model) if hook else model
     if isinstance(forward, DistributedDataParallel):
@@ -51,17 +57,21 @@ def compare(name: str, device: torch.device, timeout: float) -> tuple[list[float
         optimizer.zero_grad()
         forward(gradient[rank].to(device)).sum().backward()  # the input is the gradient
         optimizer.step()
-        simulated.grad = gradient
-        simulation.step()
+        if simulation:
+            simulated.grad = gradient
+            simulation.step()
 
     errors = [_error(model.weight, simulated[rank])]
     optimizer.synchronize(model)
     errors.append(_error(model.weight, -_LR * gradients.sum(0).mean(0)))
-    dist.all_reduce(worst := torch.tensor(errors, device=device), dist.ReduceOp.MAX)
-    errors = worst.tolist()
+    worst = torch.tensor(errors, device=device)
+    dist.all_reduce(worst, dist.ReduceOp.MAX)
+    from_simulator, from_mean = worst.tolist()
+    if not simulation:
+        return None, from_mean, from_mean < 1e-4
     # On a rounded wire, a last bit that differs between two devices can move a number to the next level.
     allowed = 0.05 if options.keys() & {"wire_bits", "wire_dtype"} else 1e-4
-    return errors, errors[0] < allowed and errors[1] < 1e-4
+    return from_simulator, from_mean, from_simulator < allowed and from_mean < 1e-4
 
 
 def _error(actual: torch.Tensor, expected: torch.Tensor) -> float:

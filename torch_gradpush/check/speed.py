@@ -1,43 +1,44 @@
 """Timing real rounds, and choosing options from that."""
 
-import math
 import time
 
 import torch
 import torch.distributed as dist
 
 from ..optimizer import GradientPush
-from ..rule.coder import coded_bytes
 
 _LONG_ENOUGH = 0.1
 _MOST_NUMBERS = 1 << 23
 
 
-def measure_links(device: torch.device, timeout: float) -> tuple[float, float]:
-    """Collective: the seconds that an empty round takes, and the bytes a second when every rank sends at once."""
-    latency, numbers = _time_round(1, device, timeout), 1 << 13
-    while (seconds := _time_round(numbers, device, timeout)) < _LONG_ENOUGH + 2 * latency and numbers < _MOST_NUMBERS:
+def measure_links(device: torch.device, timeout: float, wire_bits: int | None = None) -> tuple[float, float]:
+    """Collective: the seconds that an empty round takes, and the numbers a second when every rank sends at once."""
+    latency, numbers = _time_round(1, device, timeout, wire_bits), 1 << 13
+    while True:
+        seconds = _time_round(numbers, device, timeout, wire_bits)
+        if seconds > _LONG_ENOUGH + 2 * latency or numbers >= _MOST_NUMBERS:
+            return latency, numbers / max(seconds - latency, seconds / 2)
         numbers *= 4
-    return latency, 4 * numbers / max(seconds - latency, seconds / 2)
 
 
-def _time_round(numbers: int, device: torch.device, timeout: float) -> float:
-    optimizer = GradientPush([torch.zeros(numbers, device=device)], 0, init_sync=False, average=False, timeout=timeout)
+def _time_round(numbers: int, device: torch.device, timeout: float, wire_bits: int | None) -> float:
+    optimizer = GradientPush(
+        [torch.zeros(numbers, device=device)], 0, average=False, timeout=timeout, wire_bits=wire_bits
+    )
     optimizer.step()
     rounds, start = 3, time.perf_counter()
     for _ in range(rounds):
         optimizer.step()
-    dist.all_reduce(seconds := torch.tensor((time.perf_counter() - start) / rounds, device=device), dist.ReduceOp.MAX)
+    seconds = torch.tensor((time.perf_counter() - start) / rounds, device=device)
+    dist.all_reduce(seconds, dist.ReduceOp.MAX)
     return float(seconds)
 
 
-def suggest(parameters: float, step_time: float, rate: float) -> str:
-    """The least lossy options whose transfer fits behind a step's compute."""
-    full, coded = (size / rate / step_time for size in (4 * parameters, coded_bytes(int(parameters), 2)))
-    if full < 0.1:
-        return "no options. The links are fast enough for plain DDP, unless ranks stall"
-    if full <= 1:
-        return "delay=1"
-    if full <= 2:
-        return "delay=1, wire_dtype=torch.bfloat16"
-    return "delay=1, wire_bits=2" + (f", period={math.ceil(coded)}" if coded > 1.5 else "")
+def suggest(plain: float, coded: float) -> str:
+    """The least lossy options that keep the links busy, from the steps that the model takes to cross on each wire."""
+    if plain < 0.1:
+        return 'no options. The links are fast enough for plain DDP. If ranks stall or differ in speed, period="auto"'
+    if plain <= 1:
+        return 'delay=1, or period="auto" if ranks stall or differ in speed'
+    options = 'period="auto", wire_bits=2' if coded < plain else 'period="auto"'
+    return f"{options}. The model then crosses in about {max(1, round(min(plain, coded)))} step(s)"
