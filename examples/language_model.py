@@ -1,4 +1,4 @@
-"""A small character transformer, with the options for slow links.
+"""A small character transformer, with the options for slow links and unlike hosts.
 
 torchrun --standalone --nproc-per-node 4 examples/language_model.py [--text FILE]
 """
@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from data import batch
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import trange
+from tqdm import tqdm
 
 from torch_gradpush import ConsensusMonitor, GradientPush
 
@@ -23,10 +23,10 @@ def main() -> None:
     add = parser.add_argument
     add("--text", type=Path, help="a text file to learn, in place of the source of Python's standard library")
     add("--encoding", help="the file's encoding, if it has no byte-order mark and is not UTF-8")
-    add("--steps", type=int, default=600, help="steps in all")
+    add("--steps", type=int, default=600, help="steps of the fastest rank")
     add("--batch-size", type=int, default=16, help="rows of 64 characters a step on each rank")
     add("--lr", type=float, default=5e-3, help="AdamW's")
-    add("--delay", type=int, default=1, help="steps that a share may spend in flight")
+    add("--delay", type=int, help="go in lock-step, with shares this many steps in flight; else each at its own pace")
     add("--wire-bits", type=int, choices=[2, 4, 8, 32], default=2, help="bits a number; 32 is uncoded")
     add("--log-dir", default="runs/language_model", help="for TensorBoard; a new run replaces the old curves")
     args = parser.parse_args()
@@ -42,13 +42,15 @@ def main() -> None:
     torch.manual_seed(0)
     model = text.Transformer(alphabet)
     bits = None if args.wire_bits == 32 else args.wire_bits
-    optimizer = GradientPush.wrap(torch.optim.AdamW(model.parameters(), args.lr), delay=args.delay, wire_bits=bits)
+    pace = {"period": "auto"} if args.delay is None else {"delay": args.delay}
+    optimizer = GradientPush.wrap(torch.optim.AdamW(model.parameters(), args.lr), wire_bits=bits, **pace)
     optimizer.connect(model)
     rank = optimizer.rank
     writer = SummaryWriter(args.log_dir, purge_step=0) if rank == 0 else None
 
-    with ConsensusMonitor(optimizer, writer):
-        for step in trange(1, args.steps + 1, disable=rank > 0):
+    with ConsensusMonitor(optimizer, writer), tqdm(total=args.steps, disable=rank > 0) as progress:
+        for step in optimizer.job_steps(args.steps, every=10):
+            progress.update(step - progress.n)
             optimizer.zero_grad()
             loss = model(batch(rows, rank, step, args.batch_size))
             loss.backward()

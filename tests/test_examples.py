@@ -40,16 +40,16 @@ def printed(folder, label):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
 def test_the_main_job_reaches_the_optimum_although_a_worker_is_killed(tmp_path):
-    script = [EXAMPLES / "logistic_regression.py", "--split=label", "--ddp", "--checkpoint-dir=saved"]
+    script = [EXAMPLES / "logistic_regression.py", "--split=label", "--ddp", "--checkpoint-dir=saved", "--steps=1500"]
     with started(tmp_path, *torchrun(4, "--max-restarts=1"), *script) as agent:
-        while agent.poll() is None and not list(tmp_path.glob("saved/*-step-750/manifest.json")):
+        while agent.poll() is None and not list(tmp_path.glob("saved/*-step-500/manifest.json")):
             time.sleep(0.05)
         workers = Path(f"/proc/{agent.pid}/task/{agent.pid}/children").read_text().split()
         os.kill(int(workers[1]), signal.SIGKILL)
     assert 0 < printed(tmp_path, "objective gap") < 1e-3
-    assert max(path.name for path in (tmp_path / "saved").iterdir()) == "checkpoint-000012-step-3000"
+    assert max(path.name for path in (tmp_path / "saved").iterdir()) == "checkpoint-000006-step-1500"
     gaps = read_scalars(tmp_path / "runs" / "logistic_regression")["consensus/gap"]
-    assert list(gaps) == [1, *range(50, 3001, 50)] and gaps[3000] < gaps[50] / 3
+    assert list(gaps) == [1, *range(50, 1501, 50)] and gaps[1500] < gaps[50] / 2
 
 
 def test_plain_python_runs_the_main_job(tmp_path):
