@@ -1,20 +1,20 @@
-"""The races: every contender gets the same small search, and its best run is shown."""
+"""The races: every contender gets the same small search, and then runs its best setting."""
 
 import itertools
 import math
+import statistics
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from methods import ALONE, METHODS, OURS
+from methods import ALONE, LOCK_STEP, OURS, STREAMING
 from race import Course, Run, network, race
 from tasks import LanguageModel, Logistic
 
 Knobs = dict[str, Any]
-_GENTLE = {"outer_lr": 1.0, "momentum": 0.3}
-"""DiLoCo's usual outer step, 0.7 with momentum 0.9, suits runs with more rounds than these."""
 CODED = {"delay": 1, "wire_bits": 2}
+AUTO = {"period": "auto", "wire_bits": 2}
 
 
 @dataclass(frozen=True)
@@ -22,71 +22,119 @@ class Contest:
     course: Course
     lr: float
     """Where the search starts."""
-    periods: tuple[int, int, int]
-    """For post-local SGD and DiLoCo."""
-    ours: tuple[Knobs, Knobs, Knobs]
-
-    def knobs(self, method: str) -> list[Knobs]:
-        """Two lrs are tried at the first, the others at the better lr, and then more lrs at the best of them."""
-        return {
-            "PowerSGD": [{"rank": rank} for rank in (2, 1, 4)],
-            "post-local SGD": [{"period": period} for period in self.periods],
-            "DiLoCo": [{"every": self.periods[0]}, longer := {"every": self.periods[2]}, longer | _GENTLE],
-            OURS: list(self.ours),
-        }.get(method, [{}])
+    entries: dict[str, list[Knobs]]
+    """Each method's settings. The first gets two lrs, the others the better one, and the best gets more lrs."""
+    seeds: tuple[int, ...] = (1, 2, 3)
+    """The search runs on seed 0, for half of the time. Without other seeds it takes all of it, and is the result."""
 
 
-_FOR_SLOW_LINKS = (CODED, CODED | {"delay": 2}, CODED | {"wire_bits": 4})
+def _periods(*periods: int) -> list[Knobs]:
+    return [{"period": period} for period in periods]
+
+
+def _streaming(bits: int, *others: Knobs) -> list[Knobs]:
+    """The outer step is 0.8 with momentum 0.5, unless a setting has another."""
+    outer = [{}, {"outer_lr": 0.4, "momentum": 0.9}, {"outer_lr": 1.0, "momentum": 0.6}]
+    return [{"bits": bits} | knobs for knobs in (*outer, *others)]
+
+
+def _logistic(split: str, seconds: float, lr: float, periods: tuple[int, int, int], ours: list[Knobs]) -> Contest:
+    """DiLoCo's usual outer step, 0.7 with momentum 0.9, suits runs with more rounds than these."""
+    longest = {"every": periods[2]}
+    entries = {
+        **{method: [{}] for method in (ALONE, "DDP", "DDP fp16", "decent-dp")},
+        "PowerSGD": [{"rank": rank} for rank in (2, 1, 4)],
+        "post-local SGD": _periods(*periods),
+        "DiLoCo": [{"every": periods[0]}, longest, longest | {"outer_lr": 1.0, "momentum": 0.3}],
+        OURS: ours,
+    }
+    title = f"Logistic regression at 10 Mbit/s, split by {split}"
+    return Contest(Course(title, Logistic(split), seconds, "10mbit", marks=20), lr, entries, seeds=())
+
+
+_PACE = 0.035
 CONTESTS = {
-    "slow-links": Contest(
-        Course("4 hosts at 10 Mbit/s, 117,000 parameters", LanguageModel(), 30, "10mbit"),
+    "mixed-hosts": Contest(
+        Course(
+            "4 hosts of speeds 1, 1, 1/2 and 1/4, at 10 Mbit/s",
+            LanguageModel(batch_size=4),
+            30,
+            "10mbit",
+            paces=(_PACE, _PACE, 2 * _PACE, 4 * _PACE),
+        ),
         2.5e-3,
-        (128, 32, 64),
-        _FOR_SLOW_LINKS,
+        {
+            ALONE: [{}],
+            "PowerSGD": [{"rank": 4}],
+            "post-local SGD": _periods(8, 32),
+            STREAMING: _streaming(4, {"fragments": 2}),
+            OURS: [AUTO],
+        },
     ),
-    "large": Contest(
-        Course("4 hosts at 100 Mbit/s, 1.3 million parameters", LanguageModel(160, 4, 8), 25, "100mbit"),
-        1e-3,
-        (8, 4, 16),
-        _FOR_SLOW_LINKS,
+    "thin-links": Contest(
+        Course("4 hosts at 1 Mbit/s", LanguageModel(batch_size=4), 30, "1mbit", paces=(_PACE,) * 4),
+        2.5e-3,
+        {ALONE: [{}], STREAMING: _streaming(2, {"bits": 4}), OURS: [AUTO]},
     ),
     "stragglers": Contest(
         Course("4 ranks that stall", LanguageModel(batch_size=8), 30, stall=0.15),
         2.5e-3,
-        (16, 8, 32),
-        ({"delay": 4}, {"delay": 2}, {"delay": 8}),
+        {
+            ALONE: [{}],
+            "decent-dp": [{}],
+            STREAMING: _streaming(8, {"seconds": 1.0}),
+            OURS: [{"period": "auto"}, AUTO],
+        },
     ),
-    "logistic-like": Contest(
-        Course("Logistic regression at 10 Mbit/s, like data", Logistic("iid"), 3, "10mbit", marks=20),
-        0.5,
-        (128, 32, 512),
-        ({"period": 128, "wire_bits": 2}, {"period": 512}, {"delay": 1, "period": 512}),
+    "slow-links": Contest(
+        Course("4 hosts at 10 Mbit/s", LanguageModel(), 30, "10mbit"), 2.5e-3, {LOCK_STEP: [CODED], OURS: [AUTO]}
     ),
-    "logistic-unlike": Contest(
-        Course("Logistic regression at 10 Mbit/s, unlike data", Logistic("label"), 6, "10mbit", marks=20),
+    "logistic-like": _logistic(
+        "iid", 3, 0.5, (128, 32, 512), [{"period": 128, "wire_bits": 2}, {"period": 512}, {"delay": 1, "period": 512}]
+    ),
+    "logistic-unlike": _logistic(
+        "label",
+        6,
         0.25,
         (8, 4, 32),
-        ({"wire_bits": 2}, {"wire_bits": 2, "tracking": True}, {"wire_bits": 2, "topology": "complete"}),
+        [{"wire_bits": 2}, {"wire_bits": 2, "tracking": True}, {"wire_bits": 2, "topology": "complete"}],
     ),
 }
 GAP = 1e-2
 
 
 def hold(contest: Contest) -> dict[str, dict[str, Any]]:
-    with network(contest.course) as names:
-        return {method: _search(contest, names, method) for method in METHODS}
+    course = contest.course
+    with network(course) as names:
+        best = {method: _search(contest, names, method) for method in contest.entries}
+        runs = {method: [] if contest.seeds else [run] for method, (_, _, run) in best.items()}
+        for seed, method in itertools.product(contest.seeds, best):  # in turns, as the machine's speed drifts
+            runs[method].append(_attempt(course, names, method, *best[method][:2], seed)[1])
+    return {
+        method: {"lr": lr, "knobs": knobs} | _summary(course, runs[method]) for method, (lr, knobs, _) in best.items()
+    }
 
 
-def _search(contest: Contest, names: list[str] | None, method: str) -> dict[str, Any]:
+def _attempt(
+    course: Course, names: list[str] | None, method: str, lr: float, knobs: Knobs, seed: int
+) -> tuple[float, Run]:
+    run = race(course, names, method, lr, knobs, seed)
+    score = final_score(course, run)
+    print(f"{method} {knobs}, lr {lr:g}, seed {seed}: {score:.4g} after {run.steps} steps", file=sys.stderr)
+    return score, run
+
+
+def _search(contest: Contest, names: list[str] | None, method: str) -> tuple[float, Knobs, Run]:
     course, trials = contest.course, []
+    if contest.seeds:
+        course = replace(course, seconds=course.seconds / 2, marks=1)
 
     def attempt(lr: float, knobs: Knobs) -> float:
-        run = race(course, names, method, lr, knobs)
-        trials.append((score := final_score(course, run), lr, knobs, run))
-        print(f"{course.title}: {method} {knobs}, lr {lr:g}: {score:.4g} after {run.steps:.0f} steps", file=sys.stderr)
+        score, run = _attempt(course, names, method, lr, knobs, 0)
+        trials.append((score, lr, knobs, run))
         return score
 
-    first, *others = contest.knobs(method)
+    first, *others = contest.entries[method]
     rising = attempt(contest.lr, first) > attempt(2 * contest.lr, first)
     for knobs in others:
         attempt(contest.lr * (2 if rising else 1), knobs)
@@ -94,9 +142,18 @@ def _search(contest: Contest, names: list[str] | None, method: str) -> dict[str,
         best, lr, knobs, _ = min(trials, key=lambda trial: trial[0])
         if not attempt(lr * (2 if rising else 0.5), knobs) < best:
             break
-    score, lr, knobs, run = min(trials, key=lambda trial: trial[0])
-    curve = [course.task.score(weights) for weights in run.weights]
-    return {"score": score, "lr": lr, "knobs": knobs, "steps": run.steps, "sent_kb": run.sent_kb, "curve": curve}
+    return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def _summary(course: Course, runs: list[Run]) -> dict[str, Any]:
+    curves = [[course.task.score(weights) for weights in run.weights] for run in runs]
+    return {
+        "scores": [curve[-1] for curve in curves],
+        "score": statistics.mean(curve[-1] for curve in curves),
+        "curve": [statistics.mean(scores) for scores in zip(*curves)],
+        "steps": [statistics.mean(counts) for counts in zip(*(run.steps for run in runs))],
+        "sent_kb": statistics.mean(run.sent_kb for run in runs),
+    }
 
 
 def final_score(course: Course, run: Run) -> float:
@@ -116,24 +173,12 @@ def table(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
         setting = ", ".join(f"{name}={value}" for name, value in ({"lr": result["lr"]} | result["knobs"]).items())
         reached = next((f"{t:.1f}" for t, gap in zip(moments(course), result["curve"]) if gap < GAP), "never")
         score = f"{reached} | {result['score']:.1e}" if course.task.convex else f"{result['score']:.3f}"
-        rows.append(f"| {method} | {setting} | {result['steps']:,.0f} | {result['sent_kb']:,.1f} | {score} |")
+        if contest.seeds:
+            score += f" ({min(result['scores']):.3f} to {max(result['scores']):.3f})"
+        counts = result["steps"] if len(set(course.paces)) > 1 else [statistics.mean(result["steps"])]
+        steps = " / ".join(f"{count:,.0f}" for count in counts)
+        rows.append(f"| {method} | {setting} | {steps} | {result['sent_kb']:,.1f} | {score} |")
     return "\n".join(rows)
-
-
-def confirm(contest: Contest, results: dict[str, dict[str, Any]]) -> str:
-    """Us and the best rival on three more seeds, in turns as the machine's speed drifts. And DDP, ten times as long."""
-    course = contest.course
-    rival = min((method for method in results if method != OURS), key=lambda method: results[method]["score"])
-    scores: dict[str, list[str]] = {OURS: [], rival: []}
-    with network(course) as names:
-        for seed, method in itertools.product((1, 2, 3), scores):
-            run = race(course, names, method, results[method]["lr"], results[method]["knobs"], seed)
-            scores[method].append(f"{final_score(course, run):.3f} ({run.steps:.0f} steps)")
-        long = replace(course, seconds=10 * course.seconds)
-        run = race(long, names, "DDP", results[ALONE]["lr"], {})  # it then takes about as many steps as a rank alone
-    lines = [f"- {method}, three more seeds: {', '.join(each)}" for method, each in scores.items()]
-    lines.append(f"- DDP after {long.seconds:g} s and {run.steps:.0f} steps: {final_score(long, run):.3f}")
-    return "\n".join(lines)
 
 
 def plot(contest: Contest, results: dict[str, dict[str, Any]], path: Path) -> None:

@@ -1,4 +1,4 @@
-"""What the package's own work costs on real ranks: coding, the step, watching and starting up."""
+"""What the package's own work costs on real ranks: coding, watching and starting up."""
 
 import argparse
 import os
@@ -13,9 +13,8 @@ import hosts
 import torch
 import torch.distributed as dist
 from contests import CODED, CONTESTS, final_score
-from methods import ALONE, OURS
-from race import Course, network, race, started, wait_for
-from tasks import SleepingMLP
+from methods import OURS
+from race import network, race, started, wait_for
 
 from torch_gradpush import ConsensusMonitor, GradientPush
 
@@ -34,35 +33,11 @@ def coding(args: argparse.Namespace) -> str:
     return "\n".join(rows)
 
 
-def step_cost(args: argparse.Namespace) -> str:
-    course = Course("4 hosts at 1 Gbit/s", SleepingMLP(), 60, "1gbit", steps=40, marks=1)
-    course.task.load(args.data_dir)
-    entries = {
-        "no communication": (ALONE, {}),
-        "decent-dp": ("decent-dp", {}),
-        "delay=1": (OURS, {"delay": 1}),
-        "delay=1, bf16": (OURS, {"delay": 1, "wire_dtype": torch.bfloat16}),
-    }
-    runs: dict[str, list[Any]] = {label: [] for label in entries}
-    with network(course) as names:
-        for label in [*entries] * 3:
-            runs[label].append(race(course, names, entries[label][0], 0.02, entries[label][1]))
-    floor = statistics.median(run.step_ms for run in runs["no communication"])
-    rows = ["| method | ms a step (range) | times the floor | held-out loss |", "|---|--:|--:|--:|"]
-    for label, each in runs.items():
-        low, middle, high = sorted(run.step_ms for run in each)
-        rows.append(
-            f"| {label} | {middle:.0f} ({low:.0f} to {high:.0f}) | {middle / floor:.2f} | "
-            f"{final_score(course, each[0]):.3f} |"
-        )
-    return "\n".join(rows)
-
-
 def measure(size: int, names: list[str] | None, function: Any, count: int) -> torch.Tensor:
     """The ``count`` numbers that ``function(rank)`` returns on each rank."""
     table = torch.full((size, count), torch.nan, dtype=torch.float64).share_memory_()
     with started(size, names, _fill, function, table) as processes:
-        wait_for(lambda: not table.isnan().any(), processes, 300)
+        wait_for(lambda: not table.isnan().any(), processes, 600)
     return table
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from streaming_diloco import StreamingDiLoCo
 from tasks import MU, LanguageModel, Task
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
@@ -22,6 +23,7 @@ from torch_gradpush import ConsensusMonitor, GradientPush
 
 Contender = tuple[nn.Module, Any]
 ALONE, OURS = "one rank alone", "gradient-push"
+STREAMING, LOCK_STEP = "Streaming DiLoCo", "gradient-push in lock-step"
 own_address = "127.0.0.1"
 _kept_alive: list[object] = []
 
@@ -102,6 +104,10 @@ def diloco(
     return model, inner
 
 
+def streaming_diloco(task: Task, model: nn.Module, lr: float, **knobs: Any) -> Contender:
+    return model, StreamingDiLoCo(task.optimizer(model.parameters(), lr), **knobs)
+
+
 def gradient_push(task: Task, model: nn.Module, lr: float, log_dir: str | None = None, **options: Any) -> Contender:
     if isinstance(task, LanguageModel):
         optimizer = GradientPush.wrap(task.optimizer(model.parameters(), lr), **options)
@@ -121,5 +127,7 @@ METHODS = {
     "post-local SGD": post_local_sgd,
     "decent-dp": decent_dp,
     "DiLoCo": diloco,
+    STREAMING: streaming_diloco,
+    LOCK_STEP: gradient_push,
     OURS: gradient_push,
 }

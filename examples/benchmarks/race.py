@@ -33,6 +33,8 @@ class Course:
     rate: str | None = None
     stall: float = 0.0
     """Seconds that each rank loses on a random tenth of its steps."""
+    paces: tuple[float, ...] = ()
+    """Each host's seconds for forward and backward. It sleeps for what is left, as if an accelerator were at work."""
     steps: float = math.inf
     ranks: int = 4
     marks: int = 15
@@ -43,7 +45,8 @@ class Course:
 class Run:
     weights: torch.Tensor
     """The consensus model at each mark."""
-    steps: float
+    steps: list[float]
+    """Each rank's."""
     step_ms: float
     sent_kb: float
 
@@ -51,7 +54,7 @@ class Run:
 @contextlib.contextmanager
 def network(course: Course) -> Iterator[list[str] | None]:
     # A small burst on slow links, or a blocking method would send for free what the bucket saved up while it computed.
-    burst = "256kb" if course.rate == "1gbit" else "16kb"
+    burst = {"1gbit": "256kb", "100mbit": "64kb"}.get(course.rate, "16kb")
     with hosts.shaped_hosts(course.ranks, course.rate, burst) if course.rate else contextlib.nullcontext() as names:
         yield names
 
@@ -116,7 +119,15 @@ def race(course: Course, names: list[str] | None, method: str, lr: float, knobs:
         weights.fill_(torch.nan)
     steps, seconds, sent = counts[:, 1:4].mean(0).tolist()
     consensus = weights[0].clone() if method == methods.ALONE else weights.mean(0)
-    return Run(consensus, steps, 1e3 * seconds / max(steps, 1), sent / 1e3 / (1 if names else course.ranks))
+    return Run(
+        consensus, counts[:, 1].tolist(), 1e3 * seconds / max(steps, 1), sent / 1e3 / (1 if names else course.ranks)
+    )
+
+
+def _schedule(share_of_time: float, share_of_steps: float) -> float:
+    """A warm-up over the first twentieth of the run, and a linear decay to zero over its second half."""
+    done = max(share_of_time, share_of_steps)
+    return max(0.0, min(0.05 + 19 * done, 1.0, 2 - 2 * done))
 
 
 def _train(
@@ -145,7 +156,12 @@ def _train(
                 report[0] = start = time.monotonic()
             if course.stall and chance.random() < 0.1:
                 time.sleep(course.stall)
+            began = time.monotonic()
+            if not task.convex:
+                task.set_lr(lr * _schedule(max(0.0, began - start) / course.seconds, step / course.steps))
             forward(task.batch(rank, course.ranks, generator)).backward()
+            if course.paces:
+                time.sleep(max(0.0, began + course.paces[rank] - time.monotonic()))
             if optimizer:
                 optimizer.step()
                 optimizer.zero_grad()

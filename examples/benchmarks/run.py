@@ -15,12 +15,13 @@ import costs
 import frameworks
 import hosts
 import overheads
+import real_size
 import torch
 import turnover
 
 OTHERS = {
     "coding": costs.coding,
-    "step-cost": costs.step_cost,
+    "real-size": real_size.report,
     "watching": costs.watching,
     "start-up": costs.start_up,
     "frameworks": frameworks.report,
@@ -56,8 +57,7 @@ def hold_contest(name: str, args: argparse.Namespace) -> str:
     results = contests.hold(contest)
     (args.out / f"{name}.json").write_text(json.dumps(results))
     contests.plot(contest, results, args.out / f"{name}.png")
-    text = contests.table(contest, results)
-    return f"{text}\n\n{contests.confirm(contest, results)}" if name == "slow-links" else text
+    return contests.table(contest, results)
 
 
 if __name__ == "__main__":

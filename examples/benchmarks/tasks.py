@@ -1,7 +1,6 @@
 """What is trained. Each task makes a model whose forward gives the loss, draws batches, and scores weights."""
 
 import sys
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ class LanguageModel:
     layers: int = 2
     batch_size: int = 16
     convex = False
+    _groups: list[dict[str, Any]] = field(default_factory=list)
 
     def load(self, data_dir: str) -> None:
         self.rows, self.held_out, self.alphabet = text.tokenize(text.standard_library())
@@ -32,7 +32,14 @@ class LanguageModel:
         return text.Transformer(self.alphabet, self.width, self.layers)
 
     def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(params, lr, betas=(0.9, 0.99), fused=True)
+        optimizer = torch.optim.AdamW(params, lr, betas=(0.9, 0.99), fused=True)
+        self._groups += optimizer.param_groups
+        return optimizer
+
+    def set_lr(self, lr: float) -> None:
+        """For all the optimizers that this process has made, as some contenders hide theirs."""
+        for group in self._groups:
+            group["lr"] = lr
 
     def batch(self, rank: int, size: int, generator: torch.Generator) -> torch.Tensor:
         own = self.rows[rank::size]
@@ -75,19 +82,17 @@ class Logistic:
 
     def load(self, data_dir: str) -> None:
         self.data = data.load(self.dataset, data_dir)
-        self.optimum = 0.0
-        if self.convex:
-            solver = torch.optim.LBFGS(
-                (model := self.model()).parameters(), max_iter=150, line_search_fn="strong_wolfe"
-            )
+        model = self.model()
+        solver = torch.optim.LBFGS(model.parameters(), max_iter=150, line_search_fn="strong_wolfe")
 
-            def closure() -> torch.Tensor:
-                solver.zero_grad()
-                (objective := self._objective(model)).backward()
-                return objective
+        def closure() -> torch.Tensor:
+            solver.zero_grad()
+            objective = self._objective(model)
+            objective.backward()
+            return objective
 
-            solver.step(closure)
-            self.optimum = self._objective(model).item()
+        solver.step(closure)
+        self.optimum = self._objective(model).item()
 
     def model(self) -> nn.Module:
         return Classifier(nn.Linear(self.data.inputs.shape[1], 10))
@@ -109,37 +114,6 @@ class Logistic:
 
     def _objective(self, model: nn.Module) -> torch.Tensor:
         return model(self.data[:2]) + MU / 2 * sum(param.square().sum() for param in model.parameters())
-
-
-@dataclass
-class SleepingMLP(Logistic):
-    """23 MB of weights. 150 ms of sleep a step stands in for an accelerator, a third of it in forward."""
-
-    batch_size: int = 32
-    convex = False
-
-    def model(self) -> nn.Module:
-        layers = [nn.Linear(inputs, outputs) for inputs, outputs in zip((784, *[1104] * 5), (*[1104] * 5, 10))]
-
-        def pause(layer: nn.Module, inputs: object, output: torch.Tensor) -> None:
-            if output.requires_grad:
-                time.sleep(0.05 / len(layers))
-                output.register_hook(lambda _: time.sleep(0.1 / len(layers)))
-
-        for layer in layers:
-            layer.register_forward_hook(pause)
-        for layer in layers[:-1]:
-            nn.init.kaiming_normal_(layer.weight)
-        return Classifier(*(part for layer in layers[:-1] for part in (layer, nn.ReLU())), layers[-1])
-
-    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
-        return torch.optim.SGD(params, lr)
-
-    @torch.no_grad()
-    def score(self, weights: torch.Tensor) -> float:
-        """The held-out loss."""
-        vector_to_parameters(weights, (model := self.model()).parameters())
-        return float(model((self.data.test_inputs[:2000], self.data.test_labels[:2000])))
 
 
 Task = LanguageModel | Logistic
