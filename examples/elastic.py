@@ -1,6 +1,6 @@
 """Logistic regression in a job that ranks may join and leave. Run it in several terminals, and stop any of them.
 
-python examples/elastic.py --url tcp://localhost:29400
+python examples/elastic.py --url tcp://localhost:29400/example
 """
 
 import argparse
@@ -17,7 +17,7 @@ from torch_gradpush import ConsensusMonitor, Elastic, GradientPush, load_checkpo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     add = parser.add_argument
-    add("--url", default="tcp://localhost:29400", help="where the ranks meet: tcp://host:port or file:///shared/path")
+    add("--url", default="tcp://localhost:29400", help="where the ranks meet: tcp://host:port/name or file:///path")
     add("--min-ranks", type=int, default=1, help="ranks that start together")
     add("--steps", type=int, default=3000, help="steps in all")
     add("--pause", type=float, default=0.02, help="seconds of sleep a step, to leave you time to start and stop ranks")

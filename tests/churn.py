@@ -12,6 +12,7 @@ import traceback
 import warnings
 
 import cloudpickle
+import hosts as network
 import pytest
 import torch
 from ranks import context
@@ -25,10 +26,20 @@ def free_url():
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-def _main(path, payload):
+def on_host(name):
+    def move():
+        network.enter(name)
+        del os.environ["GLOO_SOCKET_IFNAME"]
+
+    return move
+
+
+def _main(path, payload, interface):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    os.environ.pop("GLOO_SOCKET_IFNAME", None)
+    if interface:
+        os.environ["GLOO_SOCKET_IFNAME"] = interface
     with open(path, "a", buffering=1) as file:
 
         def log(**entry):
@@ -43,10 +54,10 @@ def _main(path, payload):
 
 
 class Host:
-    def __init__(self, path, function):
+    def __init__(self, path, function, interface):
         path.touch()
         self._path, self._read, self._entries = path, 0, []
-        self.process = context.Process(target=_main, args=(path, cloudpickle.dumps(function)))
+        self.process = context.Process(target=_main, args=(path, cloudpickle.dumps(function), interface))
         self.process.start()
 
     def send(self, signal_number):
@@ -79,8 +90,8 @@ class Fleet:
             host.process.join()
         assert [crash for host in self.hosts if (crash := host.last("crash"))] == []
 
-    def start(self, function):
-        self.hosts.append(Host(self.folder / f"host-{len(self.hosts)}.log", function))
+    def start(self, function, interface="lo"):
+        self.hosts.append(Host(self.folder / f"host-{len(self.hosts)}.log", function, interface))
         return self.hosts[-1]
 
     def until(self, condition, seconds=30):
@@ -103,7 +114,7 @@ class Fleet:
 
 
 def minimise(url, target, min_ranks=1, width=2, wrapped=False, before=None, each_step=None, log_dir=None, **options):
-    """A host that minimises (z - target)^2 / 2 until SIGTERM."""
+    """A host that minimises (z - target)^2 / 2 until SIGTERM. On SIGUSR1 it resets one of its connections."""
 
     def work(log):
         stop = []
@@ -115,8 +126,14 @@ def minimise(url, target, min_ranks=1, width=2, wrapped=False, before=None, each
         settings = {"backend": Elastic(url, min_ranks), "timeout": 10} | options
         optimizer = GradientPush(model.parameters(), 0.03, **settings)
         if wrapped:
-            optimizer = GradientPush.wrap(torch.optim.SGD(model.parameters(), 0.01, momentum=0.5), **settings)
+            base = torch.optim.SGD(model.parameters(), 0.01, momentum=0.5)
+            base = torch.optim.AdamW(model.parameters(), 0.01) if wrapped == "AdamW" else base
+            optimizer = GradientPush.wrap(base, **settings)
         step = optimizer.connect(model)
+        node, backend = optimizer._node, optimizer._node.backend
+        signal.signal(
+            signal.SIGUSR1, lambda *_: backend.connections.peers[backend.names[backend.rank - 1]].pair.close()
+        )
         if log_dir:
             ConsensusMonitor(optimizer, log_dir, every=10)
         log(joined=step, start=model[0][0].item(), mark=float(model.mark))
@@ -124,8 +141,8 @@ def minimise(url, target, min_ranks=1, width=2, wrapped=False, before=None, each
             step += 1
             model[0].grad = model[0].detach() - target
             optimizer.step()
-            names = optimizer._node.backend.names
-            log(step=step, size=optimizer.world_size, rank=optimizer.rank, names=names, z=model[0][0].item())
+            inside = {"names": backend.names, "epoch": backend._epoch, "sent": node.rule.bytes_sent}
+            log(step=step, size=optimizer.world_size, rank=optimizer.rank, z=model[0][0].item(), **inside)
             if each_step:
                 each_step(step, model, optimizer)
             time.sleep(0.004)

@@ -22,7 +22,8 @@ from torch_gradpush.backends.distributed.connections import connections
 context = multiprocessing.get_context("forkserver")
 context.set_forkserver_preload(["preloaded"])
 # The server takes its path from the environment, not from this process.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+_PATHS = [str(Path(__file__).parent), str(Path(__file__).parents[1] / "examples" / "benchmarks")]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*_PATHS, os.environ.get("PYTHONPATH")]))
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 
 

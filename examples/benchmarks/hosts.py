@@ -30,8 +30,12 @@ def shaped_hosts(count: int, rate: str, burst: str = "256kb") -> Iterator[list[s
             _run(f"ip -n {host} address add {address(index)}/24 dev eth0")
             _run(f"ip -n {host} link set eth0 up")
             _run(f"ip -n {host} link set lo up")
-            _run(f"tc -n {host} qdisc add dev eth0 root tbf rate {rate} burst {burst} latency 50ms")
+            set_rate(host, rate, burst)
         yield hosts
+
+
+def set_rate(host: str, rate: str, burst: str = "16kb") -> None:
+    _run(f"tc -n {host} qdisc replace dev eth0 root tbf rate {rate} burst {burst} latency 50ms")
 
 
 def address(index: int) -> str:
@@ -43,6 +47,17 @@ def partition(hosts: list[str], cut_off: Collection[int]) -> None:
     switch = hosts[0].rpartition("-")[0] + "-switch"
     for index in range(len(hosts)):
         _run(f"ip -n {switch} link set port{index} master br{int(index in cut_off)}")
+
+
+def reset(host: str, peer_address: str) -> None:
+    """Reset the host's TCP connections to that address, as a firewall or a NAT does."""
+    _run(f"ip netns exec {host} ss --kill --tcp dst {peer_address}")
+
+
+def close_ports(host: str, but: int) -> None:
+    """The host's TCP packets vanish, unless they go to that port."""
+    _run(f"ip -n {host} rule add priority 10 ipproto tcp dport {but} table main")
+    _run(f"ip -n {host} rule add priority 11 ipproto tcp blackhole")
 
 
 def enter(host: str) -> None:
@@ -59,4 +74,4 @@ def bytes_sent(interface: str) -> int:
 
 
 def _run(command: str) -> None:
-    subprocess.run(command.split(), check=True)
+    subprocess.run(command.split(), check=True, stdout=subprocess.DEVNULL)

@@ -5,10 +5,11 @@ import signal
 import time
 from collections import defaultdict
 
+import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
-from churn import Fleet, free_url, minimise
+from churn import Fleet, free_url, minimise, on_host
 from problem import irregular, read_scalars
 from ranks import die
 
@@ -91,11 +92,11 @@ def test_bad_or_dying_newcomers_and_a_dying_server_leave_the_job_unharmed(tmp_pa
     def die_when_serving():
         serve = elastic.ElasticBackend.serve
 
-        def serve_or_die(*arguments):
+        def serve_or_die(*arguments, **options):
             if fatal.exists():
                 fatal.unlink()
                 die()
-            serve(*arguments)
+            serve(*arguments, **options)
 
         elastic.ElasticBackend.serve = serve_or_die
 
@@ -119,18 +120,23 @@ def test_bad_or_dying_newcomers_and_a_dying_server_leave_the_job_unharmed(tmp_pa
         assert newcomer.last("size") == 3 and not any(host.last("error") for host in hosts)
 
 
-def test_a_newcomer_does_not_wait_for_a_member_that_died_after_inviting_it(tmp_path):
+def test_a_newcomer_gets_in_although_a_member_has_died_since_its_invitation(tmp_path):
     url = f"file://{tmp_path}/store"
 
     def add_a_ghost():
         invitation = elastic._await_invitation
-        elastic._await_invitation = lambda *arguments: [*invitation(*arguments), 99]
+
+        def with_a_ghost(*arguments):
+            answer = invitation(*arguments)
+            return answer | {"members": [*answer["members"], 99]}
+
+        elastic._await_invitation = with_a_ghost
 
     with Fleet(tmp_path) as fleet:
         hosts = [fleet.start(minimise(url, 0, min_ranks=2, timeout=2)) for _ in range(2)]
         fleet.until_together(hosts)
-        hosts.append(fleet.start(minimise(url, 0, before=add_a_ghost)))  # it would wait far longer than they do
-        fleet.until_together(hosts, seconds=8)
+        hosts.append(fleet.start(minimise(url, 0, timeout=2, before=add_a_ghost)))
+        fleet.until_together(hosts)
 
 
 def test_a_job_that_has_ended_makes_way_for_the_next(tmp_path):
@@ -163,37 +169,66 @@ def test_what_cannot_be_elastic_is_refused(monkeypatch):
         build()
 
 
-@pytest.mark.parametrize("events", [12, pytest.param(200, marks=[pytest.mark.slow, pytest.mark.timeout(900)])])
-def test_a_soak_of_joins_kills_and_freezes_never_hangs_and_never_splits(events, tmp_path):
-    chance, url = random.Random(events), free_url()
+@pytest.mark.skipif(not network.available(), reason="needs root and iproute2")
+@pytest.mark.parametrize(
+    ("count", "width", "options"),
+    [
+        (6, 20_000, {"delay": 1}),
+        *(
+            pytest.param(40, 200_000, options, marks=[pytest.mark.slow, pytest.mark.timeout(1500)])
+            for options in ({"delay": 1}, {"period": "auto"})
+        ),
+    ],
+    ids=["short", "long", "long-auto"],
+)
+def test_a_soak_on_slow_links_loses_no_healthy_rank_never_hangs_and_never_splits(count, width, options, tmp_path):
+    """In the long runs, a newcomer's state takes three timeouts or more. The first host has the store, and stays."""
+    chance, places = random.Random(count), {}
 
     def start():
-        return fleet.start(minimise(url, chance.random(), min_ranks=3, timeout=2, delay=1, wire_bits=2))
+        place = min({*range(6)} - {place for host, place in places.items() if host.process.is_alive()})
+        settings = {"wrapped": "AdamW", "wire_bits": 2, "timeout": 2, "before": on_host(names[place])} | options
+        host = fleet.start(minimise(f"tcp://{network.address(0)}:29400", chance.random(), 3, width, **settings))
+        places[host] = place
+        return host
 
-    with Fleet(tmp_path) as fleet:
+    with network.shaped_hosts(6, "4mbit", "16kb") as names, Fleet(tmp_path) as fleet:
         hosts, counts = [start() for _ in range(3)], defaultdict(int)
         fleet.until_together(hosts)
-        while sum(counts.values()) < events:
-            leaving = ["kill", "kill", "join and kill", "freeze"] * (len(hosts) > 2)
-            event = chance.choice(leaving + ["join"] * 4 * (len(hosts) < 5))
+        events = ["join", "reset", "join and kill", "outage", "freeze", "join"]
+        while sum(counts.values()) < count:
+            leaving = ["kill", "join and kill", "freeze"] * (len(hosts) > 2)
+            event = (
+                events.pop(0)
+                if events
+                else chance.choice([*leaving, "reset", "outage", *["join"] * 2 * (len(hosts) < 5)])
+            )
             counts[event] += 1
-            victim = hosts.pop(chance.randrange(len(hosts))) if event != "join" else None
+            one, other = (places[host] for host in chance.sample(hosts, 2))
+            victim = hosts.pop(chance.randrange(1, len(hosts))) if event in leaving else None
+            if event == "reset":
+                network.reset(names[one], network.address(other))
+            if event == "outage":
+                network.partition(names, [one])
+                time.sleep(0.5)
+                network.partition(names, [])
             if "join" in event:
                 hosts.append(start())
-                time.sleep(chance.random() / 5)
+            time.sleep(chance.random() * (width / 30_000 if event == "join and kill" else 0.5))
             if victim:
                 victim.send(signal.SIGSTOP if event == "freeze" else signal.SIGKILL)
-            fleet.until_together(hosts, seconds=60)
+                name = victim.last("names")[victim.last("rank")]
+                fleet.until(lambda name=name: name not in hosts[0].last("names"))
+            fleet.until_together(hosts, seconds=90)
             if event == "freeze":
                 victim.send(signal.SIGCONT)
                 victim.process.join(20)
                 assert "dropped from the job" in victim.last("error")
+        fleet.until_together(hosts)
         assert not any(host.last("error") for host in hosts)
     print(dict(counts))
     assert sum(host.last("joined") == 0 for host in fleet.hosts) == 3
     memberships = defaultdict(set)
     for entry in (entry for host in fleet.hosts for entry in host.entries("names")):
-        memberships[entry["step"]].add(tuple(entry["names"]))
-    # A rank that was ahead of the others when it was lost has taken a step or two that they took without it.
-    disputed = {step for step, seen in memberships.items() if len(seen) > 1}
-    assert not any({step + 1, step + 2} <= disputed for step in disputed)
+        memberships[entry["epoch"]].add(tuple(entry["names"]))
+    assert all(len(seen) == 1 for seen in memberships.values())

@@ -8,7 +8,7 @@ import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
-from churn import Fleet, minimise
+from churn import Fleet, minimise, on_host
 from ranks import Ranks, die
 
 from torch_gradpush import GradientPush, PeerError, save_checkpoint
@@ -79,19 +79,22 @@ def partition_heals(fleet, start, cut, heal, minority):
 
 
 def test_a_partition_that_heals_makes_no_second_job(tmp_path):
-    """Without root, the statuses across the cut are held back in place of the packets."""
+    """Without root, no packets are dropped. The statuses across the cut are held back, and other bytes overlooked."""
     flag = tmp_path / "cut"
 
     def hold_statuses_across_the_cut():
-        transfer = Peer._transfer
+        transfer, note_traffic = Peer._transfer, Peer.note_traffic
+
+        def is_cut(peer):
+            return flag.exists() and (peer.name < 2) != (peer._describe.__self__.name < 2)
 
         def held(peer, verb, frame):
             result = transfer(peer, verb, frame)
-            while verb == "recv" and flag.exists() and (peer.name < 2) != (peer._describe.__self__.name < 2):
+            while verb == "recv" and is_cut(peer):
                 time.sleep(0.01)
             return result
 
-        Peer._transfer = held
+        Peer._transfer, Peer.note_traffic = held, lambda peer: not is_cut(peer) and note_traffic(peer)
 
     def start(index):
         host = fleet.start(
@@ -109,10 +112,7 @@ def test_a_partition_that_heals_makes_no_second_job(tmp_path):
 @pytest.mark.parametrize("minority", [[3], [0, 1]], ids=["one host", "3-2"])
 def test_hosts_whose_packets_are_dropped(minority, tmp_path):
     def start(index):
-        def move():
-            network.enter(names[index])
-            os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
-
+        move = on_host(names[index])
         return fleet.start(minimise(f"tcp://{network.address(0)}:29400", index, 5, timeout=3, delay=1, before=move))
 
     with network.shaped_hosts(5, "100mbit") as names, Fleet(tmp_path) as fleet:

@@ -7,7 +7,7 @@ A process holds some of the graph's nodes: one in a process group, all of them i
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..topology import Topology
+from ..topology.inspection import cycle_length, underlying
 from .buffers import Message
 
 Combine = Callable[[torch.Tensor, torch.Tensor], object]
@@ -38,7 +39,7 @@ class Payload(NamedTuple):
     weight: float
     data: torch.Tensor
     coded: bool
-    """Otherwise the data is the values in full, which the receiver is not told in advance."""
+    """Otherwise the data is a fresh start of any size, which the receiver is not told in advance."""
 
 
 class Route(NamedTuple):
@@ -140,6 +141,8 @@ class Backend(Ranks):
     """Also carries shares between the nodes."""
 
     wait_seconds = 0.0
+    former_ranks: Mapping[int, int] = {}
+    """After the graph is redrawn: the earlier positions of the nodes with which this one has lost no message."""
 
     @property
     def regrouping(self) -> bool:
@@ -197,6 +200,12 @@ class Backend(Ranks):
     @abstractmethod
     def links(self, route: Route) -> tuple[list[Link], list[Link]]:
         """The round's links that start at this process's nodes, and those that end at them."""
+
+    def all_links(self, topology: Topology) -> tuple[set[Link], set[Link]]:
+        """The same for all rounds, or for the first few if the graphs have no known cycle."""
+        rounds = range(cycle_length(topology, len(self.names)) or 32)
+        sides = [self.links(self.route(underlying(topology), index)) for index in rounds]
+        return {link for out, _ in sides for link in out}, {link for _, into in sides for link in into}
 
     @abstractmethod
     def exchange(

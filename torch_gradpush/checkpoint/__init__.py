@@ -42,6 +42,8 @@ def save_checkpoint(
     if ranks.failed:
         root, ranks = root / f"rescued-rank-{ranks.name}", SimulatedBackend(1, ranks.name)
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
+    elif node.sits_out():
+        return
     else:
         node.settle(_SAVE)
     state = optimizer.state_dict()
@@ -91,6 +93,7 @@ def load_checkpoint(
     node = node_of(optimizer) if optimizer else None
     if node:
         node.check_not_showing(_LOAD)
+        node.check_not_newcomer(_LOAD)
         node.end_stream(_LOAD)
     ranks = node.ranks if node else SimulatedBackend(1)
     root = Path(directory)

@@ -22,8 +22,9 @@ from .pace.max_gossip import MaxGossip
 from .pace.stream import Events, Pace, Stream
 from .start.base_watch import BaseWatch
 from .start.startup import Startup, cancel_early_pushes
-from .start.state_transfer import StateTransfer
+from .start.state_transfer import Place, StateTransfer
 from .state import state_dict
+from .state.records import Rounds
 from .state.replica import Replica
 
 
@@ -55,6 +56,9 @@ class Node:
         self._phase = Phase.BETWEEN_STEPS
         self._stream: Stream | None = None  # with period="auto", once the ranks have agreed
         self._number: int | None = None  # what job_steps() has given for the coming step
+        self._place = Place(0, 0)
+        self._is_newcomer = False  # until its first step
+        self._missed = 0  # the collectives after that step which the job had finished when this rank entered
         self._monitors: list[measurement.Monitor] = []
         self._gossips: list[MaxGossip] = []
         self._listeners: list[Callable[[], None]] = []
@@ -88,7 +92,7 @@ class Node:
 
     def build(self) -> None:
         """Follow any change to the parameters. Not a collective."""
-        self.replica.build(self._has_lost_peer())
+        self.replica.build(self._rounds())
 
     def agree(self, call: str) -> None:
         """Compare set-ups with the peers. Collective at first use and after a change or a load; free otherwise."""
@@ -99,6 +103,8 @@ class Node:
 
     def _compare(self, call: str) -> None:
         self.check_not_showing(call)
+        if self._is_newcomer and not self._startup.is_ready:
+            self.check_not_newcomer("a load, or a change to the parameters,")
         if self._stream:
             self.replica.check_groups()
             if self._startup.is_ready:
@@ -115,12 +121,15 @@ class Node:
     def connect(self, model: model_state.Model | None) -> int:
         """See ``GradientPush.connect``."""
         if self._state_transfer and self._backend is None:
-            self._backend, joined = self._state_transfer.enter(model)
-            if joined:
+            self._backend, place = self._state_transfer.enter(model)
+            if place:
+                self._is_newcomer, self._missed = True, place.collectives
                 self._startup.adopt()
                 if self.options.streamed:
                     self._stream = Stream(self._backend, self.replica)
                 return self.steps
+        if self.sits_out():
+            return self.steps
         self.end_stream("connect()")
         self._compare("connect()")
         self._startup.copy_model(self.backend, model)
@@ -150,9 +159,11 @@ class Node:
         try:
             if self._stream:
                 number = max(self.steps + 1, self._number or self._stream.heard_step)
+                self._place = Place(number, 0)
                 self.rule.descend_to(backend, self.replica.groups, number, descend)
                 self._stream.move(self._events())
             else:
+                self._place = Place(self.steps + 1, 0)
                 if backend.begin_step():
                     self._on_regroup()
                 self.rule.step(backend, self.replica.groups, descend)
@@ -160,10 +171,10 @@ class Node:
         except BaseException as error:  # a non-finite update is caught before anything is sent
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.TORN
             raise
-        self._phase = Phase.BETWEEN_STEPS
+        self._phase, self._is_newcomer = Phase.BETWEEN_STEPS, False
         self.replica.note_place(backend.rank, backend.size)
         if self._state_transfer:
-            self._state_transfer.invite(backend)
+            self._state_transfer.after_step(backend)
         for gossip in self._gossips:
             gossip.pass_on()
         if not self._stream:
@@ -174,10 +185,24 @@ class Node:
             self.watch.after_step()
 
     def _on_regroup(self) -> None:
-        self.rule.restart()
+        self.rule.regroup(self.backend)
         self.replica.note_place(self.backend.rank, self.backend.size)
         if self._state_transfer:
-            self._state_transfer.serve(self.backend)
+            self._state_transfer.on_regroup(self.backend, self._place)
+
+    def sits_out(self) -> bool:
+        """Ask once for each collective call: whether the job went through that one before this rank had entered."""
+        if self._is_newcomer or not self._missed:
+            return self._is_newcomer
+        self._missed -= 1
+        return True
+
+    def check_not_newcomer(self, action: str) -> None:
+        if self._is_newcomer:
+            raise RuntimeError(
+                f"this rank has just joined a running job and holds its state, so {action} would set it apart. Set up "
+                "the model before connect(), and load a checkpoint only if that returns 0"
+            )
 
     def skip_step(self) -> None:
         """A step that only gossips."""
@@ -219,13 +244,15 @@ class Node:
                 yield number
         finally:
             self._number = None
-        self._catch_up("job_steps()")
+        if not self.sits_out():
+            self._catch_up("job_steps()")
 
     def _catch_up(self, call: str) -> None:
         """Collective for a stream, whose ranks then have landed the same rounds. The others always have."""
         if self._stream:
             self.check_not_showing(call)
             self._stream.drain(self._events(), call)
+            self._place = self._place._replace(collectives=self._place.collectives + 1)
             self.replica.note_place(self.backend.rank, self.backend.size)
 
     def end_stream(self, call: str) -> None:
@@ -242,6 +269,8 @@ class Node:
     # The consensus.
 
     def consensus_gap(self) -> float:
+        if self.sits_out():
+            return 0.0
         self.agree("consensus_gap()")
         self._catch_up("consensus_gap()")
         return z_bar.gap(self.backend, self.rule.bundles, "consensus_gap()")
@@ -252,7 +281,7 @@ class Node:
 
     def finish_measuring(self) -> None:
         """Collective: wait for the measurements that are under way."""
-        if self._backend and not self._backend.failed:
+        if self._backend and not self._backend.failed and not self.sits_out():
             self._catch_up("ConsensusMonitor")
             self._backend.drain("ConsensusMonitor")
 
@@ -264,6 +293,8 @@ class Node:
     def synchronize(self, model: model_state.Model | None, buffers: str | None) -> None:
         """See ``GradientPush.synchronize``."""
         synchronize.check_arguments(self.replica, model, buffers)
+        if self.sits_out():
+            return
         self.agree(synchronize.ACTIVITY)
         self._catch_up(synchronize.ACTIVITY)
         cancel_early_pushes(self.backend, self.replica, self.rule.bundles, synchronize.ACTIVITY)
@@ -330,7 +361,7 @@ class Node:
                 "signal handler, only set a flag, and save between steps",
                 stacklevel=3,
             )
-        return state_dict.pack(self.replica, self._has_lost_peer())
+        return state_dict.pack(self.replica, self._rounds())
 
     def check_state_dict(self, packed: dict[str, Any]) -> None:
         """Raise ValueError unless ``load_state_dict`` will succeed."""
@@ -340,8 +371,8 @@ class Node:
         state_dict.unpack(self.replica, packed)
         self._phase = Phase.BETWEEN_STEPS
 
-    def _has_lost_peer(self) -> bool:
-        return self._backend is not None and self._backend.failed
+    def _rounds(self) -> Rounds:
+        return Rounds.ARRIVED if self._backend and self._backend.failed else Rounds.ALL
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from ..backends.buffers import slices
 from .push_sum import PushSum
 from .wire import Wire
 from .wire.coded import CodedWire
+from .wire.references import End
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
@@ -160,11 +161,17 @@ class Bundle:
             self.kept["tracker"].copy_(self.tracker)
 
     @torch.no_grad()
-    def restart(self) -> None:
-        """Begin push-sum afresh from the present ``z``, for when the sum of ``y`` is no longer the number of nodes."""
+    def restart(self, origins: dict[End, End] | None) -> None:
+        """Begin push-sum afresh from the present ``z``, for when the sum of ``y`` is no longer the number of nodes.
+
+        The references are forgotten, unless there are ``origins`` to carry them over by.
+        """
         self.push_sum.call_off()
         self.push_sum.weight.fill_(1)
-        self.forget_references()
+        if origins is None:
+            self.forget_references()
+        elif references := self.push_sum.wire.references:
+            references.carry_over(origins)
         self.rest()
         if "tracker" in self.kept:
             self.kept["tracker"].copy_(self.kept["previous_gradient"])

@@ -8,6 +8,7 @@ from ..backends import Backend, Route
 from ..topology import Topology
 from .bundle import Bundle, Group
 from .descent import Descent
+from .wire.references import End
 
 
 class Rule:
@@ -138,11 +139,27 @@ class Rule:
             bundle.push_sum.call_off(keep=len(bundle.push_sum.in_flight) - 1)
         self._routes.clear()
 
-    def restart(self) -> None:
+    def restart(self, origins: dict[End, End] | None = None) -> None:
         """Begin push-sum afresh, for when the graph has other nodes than the weights belong to."""
         self._routes.clear()
         for bundle in self.bundles:
-            bundle.restart()
+            bundle.restart(origins)
+
+    def regroup(self, backend: Backend) -> None:
+        """The same when ``backend`` has redrawn the graph. A coded wire keeps what it can of its references."""
+        former, origins = backend.former_ranks, {}
+        if any(bundle.push_sum.wire.references for bundle in self.bundles):
+            for side, links in zip(("out", "in"), backend.all_links(self.topology)):
+                for src, dst in links:
+                    if src in former and dst in former:
+                        origins[side, (src, dst)] = side, (former[src], former[dst])
+        self.restart(origins)
+
+    def go_back_to(self, k: int) -> None:
+        """For a newcomer that has the state of a later step."""
+        for bundle in self.bundles:
+            bundle.steps = max(0, bundle.steps - (self.steps - k))
+        self.steps = k
 
 
 def _average(bundle: Bundle, steps: int) -> None:

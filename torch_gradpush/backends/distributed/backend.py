@@ -19,6 +19,7 @@ from ...topology.inspection import all_neighbours, most_neighbours, neighbours_a
 from .. import Backend, Combine, Link, NextRound, Payload, Reductions, Route, Share
 from ..buffers import Message
 from ..simulated import SimulatedBackend
+from .connections import sockets
 from .connections.connections import Connections
 from .connections.pair import check_descriptors
 from .connections.waiter import Task
@@ -53,11 +54,19 @@ def open_group(group: dist.ProcessGroup | None, timeout: float, step: int) -> Ba
             "an MPI process group has no store through which the ranks could connect. Use "
             'init_process_group("gloo") or "nccl", which mpirun can launch too, or backend=Elastic(url)'
         )
-    connections = Connections(dist.get_rank(), dist.get_process_group_ranks(group), timeout, step)
     store = dist.PrefixStore("torch_gradpush", dist.distributed_c10d._get_process_group_store(group))
+    connections = Connections(dist.get_rank(), dist.get_process_group_ranks(group), timeout, step, _host_for(store))
     backend = DistributedBackend(connections, store, group)
     backend.connect(partners(connections.names, connections.name))
     return backend
+
+
+def _host_for(store: Any) -> str | None:
+    """The address that leads to the group's store. A loopback says nothing: other hosts may know it by another name."""
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    address = sockets.address_towards(store.host) if isinstance(store, dist.TCPStore) else None
+    return None if address is None or sockets.is_loopback(address) else address
 
 
 class DistributedBackend(Backend):
@@ -76,11 +85,13 @@ class DistributedBackend(Backend):
         """Messages are numbered afresh in each epoch, so that a newcomer counts as the others do."""
         self._members = self._living = members
         self.rank, self.size, self._epoch = members.index(self.name), len(members), epoch
+        self._living_epoch = epoch  # collectives follow a change at once, and the graph only at its tick
         self._pushes, self._attempts = itertools.count(), itertools.count(1)
         self._serials: Counter[str] = Counter()
 
     def connect(self, names: set[int]) -> None:
-        if missing := self.connections.connect(self._store, sorted(names), self.connections.timeout):
+        shared = self._group is not None  # an elastic job's first ranks try again after a failure
+        if missing := self.connections.connect(self._store, sorted(names), self.connections.timeout, shared):
             self.connections.give_up("absent", missing[0], "the start-up")
 
     def claim_group(self) -> None:
@@ -105,9 +116,9 @@ class DistributedBackend(Backend):
             return
         size = len(self.names)
         if tolerate_losses:
-            check_descriptors(size - 1, f"going on without lost peers among {size} ranks")
+            check_descriptors((size - 1) * (1 if self._group else 3), f"going on without lost peers among {size} ranks")
             self.connect({*self.names})
-            self.total(torch.zeros(1, device="cpu"), "the start-up")  # nobody listens for heartbeats before all beat
+            self.total(torch.zeros(1, device="cpu"), "the start-up")  # nobody judges silence before all are connected
             self.membership = Membership(self.connections, self.names)
         else:
             check_descriptors(most_neighbours(topology, size), f"{topology!r} on {size} ranks")
@@ -153,20 +164,32 @@ class DistributedBackend(Backend):
             self.regroup(change)
         return NextRound.REGROUPED if change else NextRound.GO
 
-    def confirm(self, activity: str) -> bool:
+    def confirm(self, activity: str, whole: bool = True) -> bool:
         """If not, the ranks that it has lost take no part in later collectives."""
+        if not self.membership:
+            return True
         attempt = [self._epoch, next(self._attempts)]
-        rest = self.membership.conclude(attempt, self._living, activity) if self.membership else None
-        self._living = rest or self._living
-        return not rest
+        loss = self.membership.conclude(attempt, self._living, self._living_epoch, whole, activity)
+        if loss:
+            self._living, self._living_epoch = [name for name in self._living if name in loss.members], loss.epoch
+        return not loss
 
     def regroup(self, change: Change) -> None:
-        if gone := [name for name in self._members if name not in change.members]:
+        before, step = self._members, self.connections.step + 1
+        if gone := [name for name in before if name not in change.members]:
             warnings.warn(
-                f"rank {listing(gone)} is gone: from step {self.connections.step + 1}, training goes on with "
-                f"{len(change.members)} ranks",
+                f"rank {listing(gone)} is gone: from step {step}, training goes on with {len(change.members)} ranks",
                 stacklevel=2,
             )
+        reset = {a + b - self.name for a, b, _ in change.repaired if self.name in (a, b)}.intersection(change.members)
+        if reset:
+            warnings.warn(
+                f"the connection to rank {listing(sorted(reset))} broke, and was made again for step {step}. Any "
+                "shares that were crossing it are lost",
+                stacklevel=2,
+            )
+        intact = {*before} - reset
+        self.former_ranks = {rank: before.index(name) for rank, name in enumerate(change.members) if name in intact}
         self.draw_graph_on(change.members, change.epoch)
 
     def set_step(self, step: int) -> None:
@@ -232,16 +255,15 @@ class DistributedBackend(Backend):
         while True:
             # Each activity counts by itself, so a save from a signal handler matches up even inside another call.
             self._serials[activity] += 1
-            collective = Collective(
-                self.connections, self._living, f"{self._epoch} {activity}", self._serials[activity]
-            )
-            result = self.connections.run(task(collective), activity).result
-            if self.confirm(activity):
-                return result
+            label, serial = f"{self._epoch} {activity}", self._serials[activity]
+            collective = Collective(self.connections, self._living, self._living_epoch, label, serial)
+            handle = self.connections.run(task(collective), activity)
+            if self.confirm(activity, whole=not handle.lost):
+                return handle.result
 
     def reduce_in_background(self, reductions: Reductions, label: str, serial: int) -> None:
         if not self.failed:
-            collective = Collective(self.connections, self._members, label, serial)
+            collective = Collective(self.connections, self._members, self._epoch, label, serial)
             self.connections.submit(collective.follow(reductions), "background")
 
     def drain(self, activity: str) -> None:

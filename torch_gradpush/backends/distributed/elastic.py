@@ -4,15 +4,19 @@ import contextlib
 import json
 import time
 import uuid
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Protocol
 
 import torch
 
-from ...errors import PeerError
+from ...errors import PeerError, listing
 from ...topology import Exponential
 from .backend import DistributedBackend
-from .connections.connections import Connections, make_tag
+from .connections import sockets
+from .connections.connections import Connections, Tag, make_tag
 from .connections.pair import check_descriptors
 from .connections.waiter import Task, each
 from .membership.admission import ANNOUNCE_EVERY, Admission
@@ -21,42 +25,75 @@ from .membership.rendezvous import Elastic, Rendezvous
 
 _POLL = 0.02
 _ATTEMPTS = 8
-_STATE = make_tag("a newcomer's state")
+_SNAPSHOT = make_tag("a newcomer's state", 0, 0)
+_UPDATE = make_tag("a newcomer's state", 1, 0)
+_ENDED = "the job ended while this rank was joining it. To begin a new job, start the rank again"
 
 
 class _RetryError(Exception):
-    """This attempt to enter has come to nothing, and another may succeed."""
+    """This attempt to enter has come to nothing, and another may succeed. ``attempts`` is how many it counts for."""
+
+    def __init__(self, message: str, attempts: int = 1) -> None:
+        super().__init__(message)
+        self.attempts = attempts
+
+
+class Newcomer(Protocol):
+    """What takes in the two messages from the rank that serves a newcomer."""
+
+    def load_snapshot(self, data: bytes) -> None:
+        """It comes while the job trains on. If this raises, the job never notices."""
+
+    def load_update(self, data: bytes) -> None:
+        """What has changed by the step at which this rank enters."""
 
 
 class ElasticBackend(DistributedBackend):
     """The backend of an elastic job. Its ``names`` are the present members, the oldest first."""
 
     admission: Admission
-    newcomers: list[int] = []  # noqa: RUF012 (replaced, never changed)
-    """Those that this rank must send the state to, now that the graph has been redrawn."""
 
     def regroup(self, change: Change) -> None:
         super().regroup(change)
         self.names = self.connections.names = change.members
-        self.newcomers = change.newcomers if self.rank == 0 else []
 
     def directory(self, given: Path) -> Path:
         return given
 
-    def serve(self, state: bytes) -> None:
-        """In the background, so a newcomer that dies on the way harms nobody."""
-        connections, data = self.connections, torch.frombuffer(bytearray(state), dtype=torch.uint8)
-        size = torch.tensor([len(data)], device="cpu")
-        connections.submit(
-            each([connections.send(part, name, _STATE) for name in self.newcomers for part in (size, data)])
-        )
+    def note_first_step(self) -> None:
+        if self.membership and self.membership.is_new:
+            self.membership.is_new = False
+            self.connections.tell_all()
+
+    def expects(self, newcomer: int | None) -> bool:
+        """Whether it may yet enter."""
+        membership = self.membership
+        return newcomer == self.admission.to_serve or bool(membership and newcomer in membership.current.members)
+
+    def serve(self, newcomer: int, make: Callable[[], memoryview], is_update: bool) -> None:
+        """``make`` runs in the background, where a newcomer that is slow or dies harms nobody."""
+        connections, tag = self.connections, _UPDATE if is_update else _SNAPSHOT
+
+        def task() -> Task:
+            try:
+                data = torch.frombuffer(make(), dtype=torch.uint8)
+            except Exception as error:
+                warnings.warn(f"the state could not be sent to a newcomer: {error}", stacklevel=1)
+                if peer := connections.peers.get(newcomer):
+                    peer.pair.close()
+                return
+            size = torch.tensor([len(data)], device="cpu")
+            yield from each([connections.send(part, newcomer, tag) for part in (size, data)])
+
+        connections.submit(task(), "newcomers")
 
 
-def enter(elastic: Elastic, timeout: float, facts: dict[str, str]) -> tuple[ElasticBackend, bytes | None]:
-    """The backend, and for a rank that has joined a running job, the state that a peer has served."""
+def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: Newcomer) -> tuple[ElasticBackend, bool]:
+    """The backend, and whether this rank has joined a running job, whose state ``newcomer`` has then loaded."""
     rendezvous = Rendezvous(elastic.url, patience=min(max(timeout, 2.0), 10.0))
     problem: Exception | None = None
-    for _ in range(_ATTEMPTS):
+    attempts, sightings = 0, _Sightings()
+    while attempts < _ATTEMPTS:
         job = _find_job(rendezvous, elastic.min_ranks, timeout)
         try:
             request = json.dumps({"token": uuid.uuid4().hex, "facts": facts})
@@ -64,15 +101,34 @@ def enter(elastic: Elastic, timeout: float, facts: dict[str, str]) -> tuple[Elas
             while rendezvous.swap(f"{job}/request/{ticket}", "", request) != request:
                 ticket += 1
             founders = list(range(int(job.split()[1])))
-            connections = Connections(ticket, founders, timeout, 0)
+            connections = Connections(ticket, founders, timeout, 0, rendezvous.own_address())
             try:
-                return (_found if ticket in founders else _join)(connections, rendezvous, job)
+                if ticket in founders:
+                    return _found(connections, rendezvous, job, sightings), False
+                return _join(connections, rendezvous, job, newcomer, sightings), True
             except BaseException:
                 connections.sever()
                 raise
         except (_RetryError, ConnectionError) as error:
-            problem = error
-    raise PeerError(f"this rank could not enter the job in {_ATTEMPTS} attempts. In the last, {problem}", -1, 0)
+            problem, attempts = error, attempts + getattr(error, "attempts", 1)
+    raise PeerError(f"this rank could not enter the job. At its last attempt, {problem}", -1, 0)
+
+
+@dataclass
+class _Sightings:
+    """What this rank has seen of a job that it then could not join."""
+
+    named: bool = False
+    alive: bool = False
+
+    def check_before_founding(self) -> None:
+        if self.alive:
+            raise PeerError(_ENDED, -1, 0)
+        if self.named:
+            warnings.warn(
+                "the store named a job, but none of its ranks answered, so this rank starts a new one from step 0",
+                stacklevel=1,
+            )
 
 
 def _find_job(rendezvous: Rendezvous, min_ranks: int, timeout: float) -> str:
@@ -82,7 +138,7 @@ def _find_job(rendezvous: Rendezvous, min_ranks: int, timeout: float) -> str:
         try:
             if rendezvous.can_restart:  # a job that has lost its store announces itself again once there is one
                 _wait_for(lambda: rendezvous.get("job") is not None, 6 * ANNOUNCE_EVERY)
-            return rendezvous.swap("job", "", f"{time.time():017.6f} {min_ranks} {uuid.uuid4().hex[:8]}")
+            return rendezvous.swap("job", "", f"{uuid.uuid4().hex[:16]} {min_ranks}")
         except ConnectionError as error:
             if time.monotonic() > deadline:
                 raise PeerError(
@@ -91,13 +147,14 @@ def _find_job(rendezvous: Rendezvous, min_ranks: int, timeout: float) -> str:
             time.sleep(0.2)
 
 
-def _found(connections: Connections, rendezvous: Rendezvous, job: str) -> tuple[ElasticBackend, None]:
+def _found(connections: Connections, rendezvous: Rendezvous, job: str, sightings: _Sightings) -> ElasticBackend:
     def all_are_here() -> bool:
         if rendezvous.get("job") != job:
             raise _RetryError("another of the first ranks gave up waiting")
         return rendezvous.get(f"{job}/request/{connections.names[-1]}") is not None
 
     try:
+        sightings.check_before_founding()
         if not _wait_for(all_are_here, connections.timeout):
             raise PeerError(
                 f"fewer than min_ranks={len(connections.names)} ranks have come in {connections.timeout:g} s. Start "
@@ -109,75 +166,113 @@ def _found(connections: Connections, rendezvous: Rendezvous, job: str) -> tuple[
         try:
             backend.prepare(Exponential(), tolerate_losses=True)
         except PeerError as error:
-            raise _RetryError(str(error)) from error
+            raise _RetryError(f"{error}. {_own_end(connections)}") from error
     except BaseException:
         with contextlib.suppress(ConnectionError):
             rendezvous.swap("job", job, "")
         raise
     assert backend.membership
     backend.admission = Admission(backend.membership, rendezvous, job)
-    return backend, None
+    return backend
 
 
-def _join(connections: Connections, rendezvous: Rendezvous, job: str) -> tuple[ElasticBackend, bytes]:
-    members = _await_invitation(rendezvous, job, connections.name, connections.timeout)
-    check_descriptors(len(members), f"an elastic job of {len(members) + 1} ranks")
-    membership = Membership(connections, [])
-    # One of those members may have died since, and the job must not be kept waiting while this rank waits for it.
-    store = rendezvous.store(job)
-    connections.connect(store, members, rendezvous.patience, enough=lambda: membership.current.members)
-
-    def decided() -> bool:
-        connections.active_at = time.monotonic()
-        if membership.current.members or all(peer.closed_at for peer in connections.peers.values()):
-            return True
-        return "members" not in json.loads(rendezvous.get(f"{job}/answer/{connections.name}") or "{}")
-
-    _wait_for(decided, 2 * connections.timeout + 3 * rendezvous.patience)
+def _join(
+    connections: Connections, rendezvous: Rendezvous, job: str, newcomer: Newcomer, sightings: _Sightings
+) -> ElasticBackend:
+    invitation = _await_invitation(rendezvous, job, connections, sightings)
+    members, server = invitation["members"], invitation["server"]
+    check_descriptors(3 * len(members), f"an elastic job of {len(members) + 1} ranks")
+    membership, store = Membership(connections, []), rendezvous.store(job)
+    missing = connections.connect(store, members, rendezvous.patience)
+    if server in missing:  # any other may have died since
+        raise _unreachable(connections, missing)
     try:
-        change = membership.next_graph() if membership.current.members else None
-        if change is None:
-            raise _RetryError("not all of the job's ranks could connect to it (is GLOO_SOCKET_IFNAME right?)")
-        connections.names = change.members
-        backend = ElasticBackend(connections, store)
-        backend.membership = membership
-        backend.draw_graph_on(change.members, change.epoch)
-        state = connections.run(_fetch(connections, change.members[0]), "connect()", patient=True).result
-        if state is None:
-            raise _RetryError("the rank that was serving it left")
-    except PeerError as error:
+        newcomer.load_snapshot(_fetch(connections, server, _SNAPSHOT))
+        membership.extra = {"ready": True}
+        connections.tell_all()
+        while not membership.current.members:
+            _check_server(connections, server)
+            time.sleep(_POLL)
+        update = _fetch(connections, server, _UPDATE)
+        change = membership.next_graph()
+    except (PeerError, _RetryError) as error:
+        if all(map(connections.has_left, connections.peers)):
+            raise PeerError(_ENDED, server, 0) from error
+        if missing:
+            raise _unreachable(connections, missing) from error
         raise _RetryError(str(error)) from error
+    assert change
+    newcomer.load_update(update)
+    connections.names = change.members
+    backend = ElasticBackend(connections, store)
+    backend.membership = membership
+    backend.draw_graph_on(change.members, change.epoch)
     backend.admission = Admission(membership, rendezvous, job)
-    return backend, state
+    return backend
 
 
-def _await_invitation(rendezvous: Rendezvous, job: str, ticket: int, timeout: float) -> list[int]:
-    """The members to connect to. A job whose leader has frozen needs a timeout to get another, so this allows two."""
-    heartbeat, heard_at = None, time.monotonic()
-    while not (answer := rendezvous.get(f"{job}/answer/{ticket}")):
+def _await_invitation(
+    rendezvous: Rendezvous, job: str, connections: Connections, sightings: _Sightings
+) -> dict[str, Any]:
+    """A job whose leader has frozen needs a timeout to get another, so this allows two."""
+    ticket, sightings.named = connections.name, True
+    heartbeat, heard_at = rendezvous.get(f"{job}/heartbeat"), time.monotonic()
+    while not (text := rendezvous.get(f"{job}/answer/{ticket}")):
         if rendezvous.get("job") != job or int(rendezvous.get(f"{job}/next") or 0) > ticket + 1:
             raise _RetryError("the job that it had found ended")
         previous, heartbeat = heartbeat, rendezvous.get(f"{job}/heartbeat")
         if heartbeat != previous:
-            heard_at = time.monotonic()
-        elif time.monotonic() > heard_at + 2 * timeout + 3 * rendezvous.patience:
+            heard_at, sightings.alive = time.monotonic(), True
+        elif time.monotonic() > heard_at + 2 * connections.timeout + 3 * rendezvous.patience:
             rendezvous.swap("job", job, "")
             raise _RetryError("no rank of the job that it had found answered")
         time.sleep(min(0.5, _POLL + (time.monotonic() - heard_at) / 8))
-    if refusal := json.loads(answer).get("refusal"):
+    answer, sightings.alive = json.loads(text), True
+    if refusal := answer.get("refusal"):
         raise ValueError(f"the running job has refused this rank: {refusal}. Run the same script on every host")
-    if not (members := json.loads(answer).get("members")):
+    if "members" not in answer:
         raise _RetryError("it was too slow to answer its invitation")
-    return members
+    return answer
 
 
-def _fetch(connections: Connections, server: int) -> Task:
-    size = torch.zeros(1, dtype=torch.int64, device="cpu")
-    if server != connections.name and (yield connections.recv(size, server, _STATE)):
-        data = torch.empty(int(size), dtype=torch.uint8, device="cpu")
-        if (yield connections.recv(data, server, _STATE)):
-            return data.numpy().tobytes()
-    return None
+def _unreachable(connections: Connections, names: list[int]) -> _RetryError:
+    return _RetryError(
+        f"it reached the store but could not connect to rank {listing(names)}. Every host must be able to reach every "
+        f"other on any port, so behind a firewall or NAT use a VPN. {_own_end(connections)}",
+        attempts=3,
+    )
+
+
+def _own_end(connections: Connections) -> str:
+    address = connections.own_address()
+    kind = ", a loopback address that no other host can reach" if sockets.is_loopback(address) else ""
+    return f"This rank listens on {address}{kind}. GLOO_SOCKET_IFNAME chooses another interface"
+
+
+def _check_server(connections: Connections, server: int) -> None:
+    """It also shows that this rank is not idle."""
+    connections.check()
+    peer, connections.active_at = connections.peers[server], time.monotonic()
+    if peer.closed_at or peer.first_epoch or connections.active_at > peer.heard_at + connections.timeout:
+        raise _RetryError(f"it lost touch with rank {server}, which was sending it the job's state")
+
+
+def _fetch(connections: Connections, server: int, tag: Tag) -> bytes:
+    def task() -> Task:
+        size = torch.zeros(1, dtype=torch.int64, device="cpu")
+        if (yield connections.recv(size, server, tag)):
+            data = torch.empty(int(size), dtype=torch.uint8, device="cpu")
+            if (yield connections.recv(data, server, tag)):
+                return data.numpy().tobytes()
+        return None
+
+    handle = connections.submit(task(), "newcomers")
+    while not handle.done.wait(_POLL) or handle.result is None:
+        if handle.error:
+            raise handle.error
+        _check_server(connections, server)
+        time.sleep(_POLL)
+    return handle.result
 
 
 def _wait_for(condition: Callable[[], bool], seconds: float) -> bool:

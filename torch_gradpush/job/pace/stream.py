@@ -14,7 +14,7 @@ import torch
 from ...backends import Backend, NextRound, Route
 from ...rule.piece import Piece, cut
 from ...rule.streamed import StreamedBundle
-from ...topology.inspection import cycle_length, underlying
+from ...topology.inspection import cycle_length
 from ..state.replica import Replica
 from .courier import Courier, Errand
 from .poll import Poll, Vote
@@ -219,8 +219,6 @@ def _has_succeeded(errand: Errand) -> bool:
 def _count_links(backend: Backend, replica: Replica) -> int | None:
     """How many links this rank will ever use, out or in, if that is known."""
     topology = replica.rule.topology
-    rounds = cycle_length(topology, len(backend.names))
-    if rounds is None or not replica.options.keeps_references:
+    if cycle_length(topology, len(backend.names)) is None or not replica.options.keeps_references:
         return None
-    routes = [backend.route(underlying(topology), index) for index in range(rounds)]
-    return len({link for route in routes for side in backend.links(route) for link in side})
+    return sum(map(len, backend.all_links(topology)))

@@ -132,9 +132,16 @@ class Startup:
                     stacklevel=1,
                 )
             self._rule.restart()
-        elif backend.anyone(loaded.place != [backend.rank, backend.size], agreement.ACTIVITY):
+        elif not self._references_match(backend):
             for bundle in self._rule.bundles:
-                bundle.forget_references()  # they are kept by rank, and the states have changed hands
+                bundle.forget_references()
+
+    def _references_match(self, backend: Backend) -> bool:
+        """They are kept by rank, and states can change hands, or be saved just as a connection loses a message."""
+        moved = self._replica.progress.place != [backend.rank, backend.size]
+        all_references = [bundle.push_sum.wire.references for bundle in self._rule.bundles]
+        checksum = sum(references.checksum() for references in all_references if references)
+        return not backend.total(torch.tensor([moved, checksum], device="cpu"), agreement.ACTIVITY).any()
 
     def _look_around(self, backend: Backend) -> list[Any]:
         """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""

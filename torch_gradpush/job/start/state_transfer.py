@@ -1,7 +1,11 @@
-"""What an elastic job hands to a newcomer, and what it asks of one."""
+"""What an elastic job hands to a newcomer, and what it asks of one.
+
+The newcomer fetches a snapshot while the job trains on. When it enters, a much smaller update brings it to the present.
+"""
 
 import io
-from typing import cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import torch
 
@@ -9,9 +13,19 @@ from ...backends import Backend
 from ...backends.distributed.elastic import ElasticBackend, enter
 from ...backends.distributed.membership.rendezvous import Elastic
 from ..consensus import model_state
-from ..state import safe_load, state_dict
+from ..state import changes, safe_load, state_dict
+from ..state.records import Rounds
 from ..state.replica import Replica
 from . import agreement, bases
+
+
+class Place(NamedTuple):
+    """Where a rank is in its loop."""
+
+    step: int
+    """The number of the step that it is in, or else of its last."""
+    collectives: int
+    """How many it has finished since."""
 
 
 class StateTransfer:
@@ -21,56 +35,83 @@ class StateTransfer:
         self._replica = replica
         self._model: model_state.Model | None = None
         self._described: object = None
+        self._newcomer: int | None = None  # the last one that this rank has sent a snapshot
+        self._snapshot: dict[str, Any] | None = None  # held at both ends until the update
+        self._place: Place | None = None
 
-    def enter(self, model: model_state.Model | None) -> tuple[Backend, bool]:
-        """The backend, and whether this rank has joined a running job and now holds a peer's state."""
+    # The newcomer's side.
+
+    def enter(self, model: model_state.Model | None) -> tuple[Backend, Place | None]:
+        """The backend, and for a rank that has joined a running job, the place of the peer whose state it now holds."""
         replica, options = self._replica, self._replica.options
         replica.build()
         if replica.base:
             bases.check_follows_mixing(replica.base)
         self._model = model
-        backend, served = enter(cast(Elastic, options.backend), options.timeout, self._facts())
+        backend, joined = enter(cast(Elastic, options.backend), options.timeout, self._facts(), self)
         if options.streamed:
             backend.stream()
-        if served is None:
-            return backend, False
-        try:
-            state = safe_load.load(io.BytesIO(served))
-            if options.streamed:  # the peer is in the middle of its step, whose collectives this rank must not miss
-                header = state["optimizer"]["param_groups"][0][state_dict.KEY]
-                header["step"] = max(0, header["step"] - 1)
-            state_dict.unpack(replica, state["optimizer"])
-        except BaseException:
-            backend.connections.close()  # the others would wait for this rank's shares
-            raise
-        with torch.no_grad():
-            torch._foreach_copy_(replica.params, state["params"])
-        for name, slot in self._rest().items():
-            if name in state["rest"]:
-                model_state.overwrite(slot, state["rest"][name])
+        if not (joined and self._place):
+            return backend, None
+        replica.rule.go_back_to(self._place.step - 1)
+        replica.rule.regroup(backend)
         replica.note_place(backend.rank, backend.size)
         replica.note_first_step()
         backend.set_step(replica.rule.steps)
-        return backend, True
+        return backend, self._place
 
-    def invite(self, backend: Backend) -> None:
-        """After a step: let in newcomers that match the present groups."""
+    def load_snapshot(self, data: bytes) -> None:
+        snapshot = safe_load.load(io.BytesIO(data))
+        state_dict.check(self._replica, snapshot["optimizer"])
+        self._snapshot = snapshot
+
+    @torch.no_grad()
+    def load_update(self, data: bytes) -> None:
+        update = safe_load.load(io.BytesIO(data))
+        state, self._snapshot = changes.apply(update["changes"], self._snapshot), None
+        state_dict.unpack(self._replica, state["optimizer"])
+        torch._foreach_copy_(self._replica.params, state["params"])
+        for name, slot in self._rest().items():
+            if name in state["rest"]:
+                model_state.overwrite(slot, state["rest"][name])
+        self._place = Place(*update["place"])
+
+    # The job's side.
+
+    def after_step(self, backend: Backend) -> None:
+        """Let in newcomers that match the present groups, and send one its snapshot."""
+        elastic = cast(ElasticBackend, backend)
+        elastic.note_first_step()
         if self._described is not self._replica.rule.bundles:
             self._described = self._replica.rule.bundles
-            cast(ElasticBackend, backend).admission.facts = self._facts()
+            elastic.admission.facts = self._facts()
+        newcomer = elastic.admission.to_serve
+        if newcomer is not None and newcomer != self._newcomer:
+            self._newcomer, self._snapshot = newcomer, changes.copy(self._state())
+            elastic.serve(newcomer, partial(_to_bytes, self._snapshot), is_update=False)
+        elif self._snapshot and not elastic.expects(self._newcomer):
+            self._snapshot = None
 
-    def serve(self, backend: Backend) -> None:
+    def on_regroup(self, backend: Backend, place: Place) -> None:
         """Call once the graph has been redrawn, when no share is in flight and ``y`` is 1."""
-        elastic = cast(ElasticBackend, backend)
-        if elastic.newcomers:
-            state = {
-                "params": [param.detach() for param in self._replica.params],
-                "rest": {name: model_state.snapshot(slot) for name, slot in self._rest().items()},
-                "optimizer": state_dict.pack(self._replica),
-            }
-            file = io.BytesIO()
-            torch.save(state, file)
-            elastic.serve(file.getvalue())
+        if self._snapshot and self._newcomer is not None and self._newcomer in backend.names:
+            snapshot, self._snapshot = self._snapshot, None
+            state = self._state()
+            # A base's moments are twice the model or more, and do no harm if they are a little old.
+            optimizer = changes.as_before(state["optimizer"], snapshot["optimizer"], but=state_dict.KEY)
+            state = changes.copy(state | {"optimizer": optimizer})
+
+            def update() -> memoryview:
+                return _to_bytes({"changes": changes.between(snapshot, state), "place": tuple(place)})
+
+            cast(ElasticBackend, backend).serve(self._newcomer, update, is_update=True)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "params": [param.detach() for param in self._replica.params],
+            "rest": {name: model_state.snapshot(slot) for name, slot in self._rest().items()},
+            "optimizer": state_dict.pack(self._replica, Rounds.NONE),
+        }
 
     def _rest(self) -> dict[str, model_state.Slot]:
         return model_state.slots_outside(self._model, self._replica.params)
@@ -84,3 +125,8 @@ class StateTransfer:
             if slot.persistent and slot.dense and not resizes:
                 facts[f"tensor {name!r}"] = f"shape {tuple(slot.tensor.shape)}, {slot.tensor.dtype}"
         return facts
+
+
+def _to_bytes(state: Any) -> memoryview:
+    torch.save(state, file := io.BytesIO())
+    return file.getbuffer()

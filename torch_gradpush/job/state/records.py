@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from enum import Enum, auto
 from typing import Any
 
 import torch
@@ -14,6 +15,16 @@ from ...rule.wire import Transfer
 
 Record = dict[str, Any]
 """One parameter's state, as docs/checkpoints.md describes it."""
+
+
+class Rounds(Enum):
+    """What an export holds of the rounds in flight."""
+
+    ALL = auto()
+    ARRIVED = auto()
+    """A peer is lost, and the caller is saving what is left."""
+    NONE = auto()
+    """Nor does it hold the references. Such a state is for a rank with other links."""
 
 
 def blank(param: torch.Tensor, nodes: int, rounds: int = 0) -> Record:
@@ -52,11 +63,8 @@ def live(bundle: Bundle) -> list[Record]:
     ]
 
 
-def export(bundle: Bundle, lost_peer: bool) -> list[Record]:
-    """A copy on the CPU of all the state.
-
-    With ``lost_peer`` the caller is saving what is left, so lost shares are left out.
-    """
+def export(bundle: Bundle, rounds: Rounds) -> list[Record]:
+    """A copy on the CPU of the state."""
     records: list[Record] = [
         {name: _copy(value) for name, value in record.items()}
         | {"shape": list(shape), "steps": bundle.steps, "rounds": bundle.rounds, "in_flight": []}
@@ -65,11 +73,13 @@ def export(bundle: Bundle, lost_peer: bool) -> list[Record]:
     if bundle.cohort:
         for record in records:
             record["cohort"] = bundle.cohort
+    if rounds is Rounds.NONE:
+        return records
     for pending in bundle.push_sum.in_flight:
         if pending.number == bundle.rounds:  # pushed early, for a step that has not been taken
             continue
         halves: dict[str, list[Share]] = {"shares": []}
-        with suppress(PeerError) if lost_peer else nullcontext():
+        with suppress(PeerError) if rounds is Rounds.ARRIVED else nullcontext():
             halves["shares"] = pending.transfer.arrivals()
         if not pending.prepaid:
             halves["sent"] = pending.transfer.sent()

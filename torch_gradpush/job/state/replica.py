@@ -14,7 +14,7 @@ from ...rule.bundle import Bundle, Group, make_bundles
 from ...rule.step import Rule
 from ...rule.streamed import StreamedBundle
 from . import records, refusals
-from .records import Record
+from .records import Record, Rounds
 
 REPLICAS: "weakref.WeakSet[Replica]" = weakref.WeakSet()
 """Those of all the optimizers in this process."""
@@ -97,7 +97,7 @@ class Replica:
     def note_synchronized(self) -> None:
         self._synchronized_at = self.rule.steps
 
-    # Following the parameters. ``lost_peer`` is as in ``records.export``.
+    # Following the parameters.
 
     def check_groups(self) -> None:
         """Check the groups that are new, even if they were added straight to the base."""
@@ -113,31 +113,31 @@ class Replica:
     def is_built(self) -> bool:
         return self._layout == _layout(self.groups)
 
-    def build(self, lost_peer: bool = False) -> None:
+    def build(self, rounds: Rounds = Rounds.ALL) -> None:
         """Make the bundles again if parameters were added, replaced, reshaped, cast or moved."""
         self.check_groups()
         if not self.is_built():
             for param in self.params:
                 refusals.check_parameter(param, self.options.nodes if self.options.simulated else None)
-            self._make_bundles(self.export(lost_peer))
+            self._make_bundles(self.export(rounds))
 
     def freeze(self, idle: set[torch.Tensor]) -> None:
         """Gossip all parameters but the ``idle`` ones."""
         if self._left_out(idle) != self.frozen:
             self._make_bundles(self.export(), idle)
 
-    def export(self, lost_peer: bool = False) -> dict[torch.Tensor, Record]:
+    def export(self, rounds: Rounds = Rounds.ALL) -> dict[torch.Tensor, Record]:
         """A copy of every parameter's state. Shares in flight are waited for, and stay in flight."""
         saved: dict[torch.Tensor, Record] = {}
         for bundle in self.rule.bundles:
-            saved.update(zip(bundle.params, records.export(bundle, lost_peer)))
+            saved.update(zip(bundle.params, records.export(bundle, rounds)))
         for index, group in enumerate(self.groups):
             # Once it trains, a frozen parameter goes along the same graphs as the rest of its group.
-            rounds = max((bundle.rounds for bundle in self.rule.bundles if bundle.group == index), default=0)
+            count = max((bundle.rounds for bundle in self.rule.bundles if bundle.group == index), default=0)
             for param in self.frozen.intersection(group["params"]):
                 saved[param] = records.blank(param, self.options.nodes)
                 if param not in self.new:
-                    saved[param] |= {"rounds": rounds, "cohort": (0,), "frozen": True}
+                    saved[param] |= {"rounds": count, "cohort": (0,), "frozen": True}
         return saved
 
     def load(self, saved: dict[torch.Tensor, Record], progress: Progress) -> None:

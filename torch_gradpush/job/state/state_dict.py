@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from ...rule.bundle import AUTO, parameter_name
+from .records import Rounds
 from .replica import Progress, Replica
 
 FORMAT = 3
@@ -14,15 +15,15 @@ _FOREIGN = "gradient_push_base"
 """Holds a base's state, or its entry for a parameter, where that is not laid out as in torch's own optimizers."""
 
 
-def pack(replica: Replica, lost_peer: bool = False) -> dict[str, Any]:
-    replica.build(lost_peer)
+def pack(replica: Replica, rounds: Rounds) -> dict[str, Any]:
+    replica.build(Rounds.ALL if rounds is Rounds.NONE else rounds)
     index = {id(param): position for position, param in enumerate(replica.params)}
     groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in replica.groups]
     packed: dict[str, Any] = {"state": {}, "param_groups": groups}
     if replica.base:
         theirs = replica.base.state_dict()
         packed = theirs if packed.keys() <= theirs.keys() else packed | {_FOREIGN: theirs}
-    records = replica.export(lost_peer)
+    records = replica.export(rounds)
     header = {
         "format": FORMAT,
         **replica.progress._asdict(),

@@ -6,7 +6,8 @@ Each link has a reference ``r`` that both ends hold:
     both ends:  r <- r + decode(codes),  and the new r is the share's value
 
 So the error shrinks as training settles. A link with no reference, or one that ``z`` has jumped away from, sends ``z``
-in full, and that becomes ``r``. At 8 bits ``r`` is zero every time.
+in full, and that becomes ``r``. One that a change of ranks has brought starts from ``r = 0`` with 8 bits instead. On
+the 8-bit wire ``r`` is zero every time.
 
 A tensor here has one row for each link of a batch. ``batching.py`` makes the batches and ``coder.py`` the slices.
 """
@@ -32,11 +33,16 @@ class CodedWire(Wire):
         self.limit = min(self.limit, coder.LIMIT)
         self.references = References(dtype) if bits < 8 else None
         self._coder = coder.Coder(bits, width, device)
+        self._device = device
         self._announced: list[Link] = []
         self._measured: dict[Link, tuple[float, float]] = {}  # the norms of z - r and of r
 
     def __str__(self) -> str:
         return f"the {self._coder.bits}-bit wire"
+
+    @functools.cached_property
+    def _starter(self) -> coder.Coder:
+        return coder.Coder(8, self._coder.width, self._device)
 
     # One link's rule.
 
@@ -48,6 +54,8 @@ class CodedWire(Wire):
         data = stack([payload.data for payload in payloads]).to(signs.device, non_blocking=True)
         if payloads[0].coded:
             r = self._coder.decode(data, signs, self.dtype, plus=self._references(side, links))
+        elif data.shape[1] < self._coder.width * self.dtype.itemsize:
+            r = self._starter.decode(data, signs, self.dtype)
         else:
             r = data.view(self.dtype)
         if self.references:
@@ -72,6 +80,7 @@ class CodedWire(Wire):
 
     def announce(self, backend: Backend, route: Route) -> None:
         if self.references:
+            self._measured = {}
             outgoing, _ = backend.links(route)
             self._announced = [link for link in outgoing if self.references.get("out", link) is not None]
 
@@ -102,8 +111,9 @@ class CodedWire(Wire):
         measured, self._measured, self._announced = self._measured, {}, []
 
         def decoded(side: str, payloads: dict[Link, Payload]) -> Iterator[tuple[list[Link], torch.Tensor]]:
-            for coded in (True, False):
-                for links in batches([link for link in payloads if payloads[link].coded == coded], values):
+            kinds = {link: (not payload.coded, len(payload.data)) for link, payload in payloads.items()}
+            for kind in sorted({*kinds.values()}):
+                for links in batches([link for link in payloads if kinds[link] == kind], values):
                     yield links, self._advance(side, links, [payloads[link] for link in links], signs)
 
         # Neither half changes a reference until it is called, so a round that is called off leaves no trace in a save.
@@ -130,6 +140,12 @@ class CodedWire(Wire):
         payloads, weights = {}, weight[:, 0].tolist()
         for link in links:
             row = row_of(link[0], values)
-            data = codes[link] if link in codes else values[row].to(self.dtype, copy=True).view(torch.uint8)
+            data = codes[link] if link in codes else self._fresh_start(link, values[row], signs)
             payloads[link] = Payload(weights[row], data, coded=link in codes)
         return payloads
+
+    def _fresh_start(self, link: Link, z: torch.Tensor, signs: torch.Tensor) -> torch.Tensor:
+        is_new = self.references and self.references.redrawn and self.references.get("out", link) is None
+        if is_new and coder.coded_bytes(len(z), 8) < len(z) * self.dtype.itemsize:  # the size tells the two apart
+            return self._starter.encode(z[None], signs)[0]
+        return z.to(self.dtype, copy=True).view(torch.uint8)

@@ -6,6 +6,9 @@ import torch
 
 from ...backends import Link
 
+End = tuple[str, Link]
+"""A link as one of its ends sees it: "out" or "in"."""
+
 _COMMON = "common"
 _JUMP = 4
 """``z`` has jumped if it is this many times further from a reference than it has lately been."""
@@ -27,6 +30,8 @@ class References:
         self.dtype = dtype
         self.tensors: dict[str, torch.Tensor] = {}
         self.reaches: dict[str, float] = {}
+        self.redrawn = False
+        """The graph has changed since the start, so a link with no reference is a new one."""
 
     def get(self, side: str, link: Link) -> torch.Tensor | None:
         """``side`` is "out" or "in". A link that has not been used has the common reference, if there is one."""
@@ -41,8 +46,33 @@ class References:
         self.tensors = {_COMMON: common.to(self.dtype, copy=True)}
 
     def clear(self) -> None:
-        """For when the links have other ends."""
         self.tensors, self.reaches = {}, {}
+
+    def carry_over(self, origins: dict[End, End]) -> None:
+        """For a redrawn graph, with no round in flight. ``origins`` has the earlier name of each link that is intact.
+
+        A link that is new takes the reference of the opposite one, which both of its ends hold too.
+        """
+        tensors, reaches = self.tensors, self.reaches
+        self.clear()
+        self.redrawn = True
+        for end, (side, link) in origins.items():
+            same, opposite = _name(side, link), _name("in" if side == "out" else "out", (link[1], link[0]))
+            if same in tensors:
+                self.tensors[_name(*end)] = tensors[same]
+            elif opposite in tensors:
+                self.tensors[_name(*end)] = tensors[opposite].clone()
+            if same in reaches:
+                self.reaches[_name(*end)] = reaches[same]
+
+    def checksum(self) -> int:
+        """Over all nodes these add up to 0, if the two ends of every link hold the same."""
+        total = 0
+        for name, tensor in self.tensors.items():
+            if _COMMON not in name:
+                bits = int(tensor.view(torch.int16).sum(dtype=torch.int32))
+                total += bits if name.startswith("out") else -bits
+        return total
 
     def within_reach(self, link: Link, distance: float, norm: float) -> bool:
         """Whether ``z``, at ``distance`` from an outgoing reference of that ``norm``, can be coded against it."""
@@ -67,7 +97,7 @@ class HostReferences(References):
         self.links: int | None = None
         """How many links this rank will ever use, out or in, if that is known."""
         self.filled: dict[str, int] = {}
-        """For the links that started with no common reference, how many columns have been sent in full."""
+        """For the links that started with no common reference, how many columns have been sent."""
         self._reaches: dict[tuple[int, int], dict[str, float]] = {}
 
     def of_piece(self, columns: slice) -> References:
@@ -106,7 +136,7 @@ class _Columns(References):
 
     def __init__(self, whole: HostReferences, columns: slice, reaches: dict[str, float]) -> None:
         super().__init__(whole.dtype)
-        self._whole, self._columns, self.reaches = whole, columns, reaches
+        self._whole, self._columns, self.reaches, self.redrawn = whole, columns, reaches, whole.redrawn
 
     def get(self, side: str, link: Link) -> torch.Tensor | None:
         reference = self._whole.get(side, link)

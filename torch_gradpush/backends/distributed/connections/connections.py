@@ -5,6 +5,7 @@ Waiter threads block on the messages, while the caller watches the clock, the co
 
 import contextlib
 import ctypes
+import math
 import multiprocessing.util
 import os
 import threading
@@ -12,7 +13,7 @@ import time
 import weakref
 import zlib
 from collections.abc import Callable, Iterable
-from typing import NoReturn, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import torch
 import torch.distributed as dist
@@ -32,9 +33,18 @@ _LINGER = 2.0
 """Seconds to stay connected for slower peers on leaving: closing a socket can discard bytes still on their way."""
 
 
-def make_tag(label: str, serial: int = 0) -> int:
+class Tag(NamedTuple):
+    """What matches a send with a receive."""
+
+    number: int
+    epoch: int
+    """The membership that the message belongs to. A repaired connection carries only those of later ones, because
+    the other half of an earlier message may have been posted on the broken connection."""
+
+
+def make_tag(label: str, serial: int, epoch: int) -> Tag:
     """gloo aborts the process on a message of the wrong size, so ``label`` keeps unlike messages from matching."""
-    return (zlib.crc32(label.encode()) & 0x1FFF) << 17 | serial & 0x1FFFF
+    return Tag((zlib.crc32(label.encode()) & 0x1FFF) << 17 | serial & 0x1FFFF, epoch)
 
 
 class Tolerance(Protocol):
@@ -45,14 +55,18 @@ class Tolerance(Protocol):
     def counts(self, name: int) -> bool: ...
     def describe(self, peer: Peer) -> Status: ...
     def review(self) -> None: ...
+    def drop_silent(self) -> None: ...
     def report_lost(self, peers: list[int]) -> None: ...
     def drop_idle(self) -> None: ...
 
 
 class Connections:
-    """This rank's connections. Ranks go by their names, which in a process group are their global ranks."""
+    """This rank's connections. Ranks go by their names, which in a process group are their global ranks.
 
-    def __init__(self, name: int, names: list[int], timeout: float, step: int) -> None:
+    ``host`` is the address to listen on, if not gloo's choice.
+    """
+
+    def __init__(self, name: int, names: list[int], timeout: float, step: int, host: str | None) -> None:
         self.name, self.names, self.timeout, self.step = name, names, timeout, step
         self.streaming = False
         """Threads wait for the shares in the background, while the training thread goes on."""
@@ -67,46 +81,68 @@ class Connections:
         self.active_at = time.monotonic()
         """When the training thread was last seen in this package."""
         self._returned_at = self.active_at  # when it came back after more than a timeout
+        self.moved_at = self.active_at
+        """When bytes were last known to move anywhere in the job."""
+        self._movements = 0  # a count that rises while they do, and that the ranks take the largest of
         self.on_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
-        self._network = Network()
-        self._waiters = {"shares": Waiter(), "background": Waiter()}
+        self._host, self._network = host, Network(host)
+        self._waiters: dict[str, Waiter] = {}
         self._latest: dict[str, Handle] = {}
         self._owed: Handle | None = None
         self._closing, self._severing, self._pid = threading.Lock(), threading.RLock(), os.getpid()
         # Unlike atexit, this also runs in the children of multiprocessing.
         self._at_exit = multiprocessing.util.Finalize(None, self.close, exitpriority=0)
         _EXISTING.add(self)
+        self._severed = threading.Event()
+        self._heart = start_thread(self._beat)
 
     # Connections.
 
-    def connect(
-        self, store: dist.Store, names: Iterable[int], patience: float, enough: Callable[[], object] = bool
-    ) -> list[int]:
-        """Connect to those of ``names`` that are new, all at once, and return those that are still missing.
-
-        It stops trying after ``patience`` seconds, or as soon as ``enough()`` is true.
-        """
+    def connect(self, store: dist.Store, names: Iterable[int], patience: float, shared: bool = False) -> list[int]:
+        """Connect to those of ``names`` that are new, all at once, and return those that are still missing."""
         deadline = time.monotonic() + patience
         wanted = [name for name in names if name != self.name and name not in self.peers]
 
         def give_up() -> bool:
-            return time.monotonic() > deadline or not self.open or self._someone_gave_up() or bool(enough())
+            return time.monotonic() > deadline or not self.open or self._someone_gave_up()
 
         def connect_to(name: int) -> None:
             with contextlib.suppress(RuntimeError):
-                pair = Pair(self._network, store, self.name, name, patience, give_up)
-                peer = Peer(name, pair, self._describe, self._on_news)
-                with self._changing:
-                    self.peers = self.peers | {name: peer}
-                peer.start()
-                if not self.open:
-                    pair.close()
+                self.open_pair(store, name, patience, give_up, shared)
 
         for thread in [start_thread(connect_to, name) for name in wanted]:
-            while thread.is_alive() and time.monotonic() < deadline + 1.5 and not enough():
+            while thread.is_alive() and time.monotonic() < deadline + 1.5:
                 thread.join(_POLL)
         return [name for name in wanted if name not in self.peers]
+
+    def open_pair(
+        self, store: dist.Store, name: int, patience: float, give_up: Callable[[], bool], shared: bool = False
+    ) -> None:
+        """Connect to one rank, in place of any broken connection to it, or raise RuntimeError.
+
+        A pair that fails to connect leaves a callback in its network, which can abort the process minutes later. So
+        only pairs whose failure ends the job may use the ``shared`` one, which saves two files and a thread each.
+        """
+        by_rank = os.environ.get("GLOO_ENABLE_RANK_AS_SEQUENCE_NUMBER", "0") != "0"  # then two would get one number
+        network = self._network if shared and not by_rank else Network(self._host)
+        pair = Pair(network, store, self.name, name, patience, give_up)
+        if pair.socket:
+            pair.socket.keep_alive(math.ceil(min(self.timeout / 10, 30)))
+        peer = Peer(name, pair, self._describe, self._on_news)
+        with self._changing:
+            if broken := self.peers.get(name):
+                peer.status, peer.first_epoch = broken.status, math.inf
+            self.peers = self.peers | {name: peer}
+        peer.start()
+        if not self.open:
+            pair.close()
+        elif self.tolerance:
+            self.tell_all()
+            self.tolerance.review()
+
+    def own_address(self) -> str:
+        return self._network.addresses[0][0]
 
     def forget(self, name: int) -> None:
         with self._changing:
@@ -121,15 +157,35 @@ class Connections:
     def _describe(self, peer: Peer) -> Status:
         relay = self._someone_gave_up()
         notes = [item for item in list(self.notes.items()) if relay or item[0] == self.name]
-        return {"notes": notes} | (self.tolerance.describe(peer) if self.tolerance else {})
+        status = {"notes": notes, "movements": self._movements}
+        return status | (self.tolerance.describe(peer) if self.tolerance else {})
+
+    def _beat(self) -> None:
+        """Watch the traffic, and send the heartbeats. They also keep idle connections open through firewalls."""
+        beat_at = time.monotonic()
+        while not self._severed.wait(min(self.timeout / 10, 0.1)):
+            now = time.monotonic()
+            if sum(peer.note_traffic() for peer in self.peers.values()):
+                self._note_movements(self._movements + 1)
+            if now > beat_at + min(self.timeout / 10, 0.5 if self.tolerance else 5):
+                beat_at = now
+                self.tell_all()
+            self._free_stuck_waiters()
+            if self.tolerance:
+                self.tolerance.drop_silent()
+
+    def _note_movements(self, count: int) -> None:
+        if count > self._movements:
+            self._movements, self.moved_at = count, time.monotonic()
 
     def _on_news(self, peer: Peer) -> None:
         """Take in a peer's notes. Once a rank has given up they are passed on, as not all ranks are connected."""
+        self._note_movements(peer.status.get("movements", 0))
         fresh = {name: Note(*note) for name, note in peer.status.get("notes", []) if name not in self.notes}
         if self.tolerance and not self.tolerance.counts(peer.name):
             fresh = {name: note for name, note in fresh.items() if note.kind == "exit"}
         self.notes.update(fresh)
-        if fresh and self._someone_gave_up():
+        if (fresh and self._someone_gave_up()) or (peer.closed_at and self.tolerance):
             self.tell_all()
         if self.has_left(peer.name):
             peer.pair.close()  # all that it sent has arrived, and it lingers until we hang up
@@ -144,30 +200,34 @@ class Connections:
 
     # Messages.
 
-    def send(self, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
+    def send(self, tensor: torch.Tensor, peer: int, tag: Tag) -> Pending:
         return self._post("send", tensor, peer, tag)
 
-    def recv(self, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
+    def recv(self, tensor: torch.Tensor, peer: int, tag: Tag) -> Pending:
         return self._post("recv", tensor, peer, tag)
 
-    def _post(self, verb: str, tensor: torch.Tensor, peer: int, tag: int) -> Pending:
+    def _post(self, verb: str, tensor: torch.Tensor, peer: int, tag: Tag) -> Pending:
         found = self.peers.get(peer)
-        return Pending(peer, found.pair.post(verb, tensor, tag) if found else None)
+        if found is None or tag.epoch < found.first_epoch:
+            return Pending(peer, None)
+        return Pending(peer, found.pair.post(verb, tensor, tag.number), found)
 
     def submit(self, task: Task, lane: str = "shares") -> Handle:
         """Run ``task`` on the lane's thread, after those submitted to it before."""
         self.check()
+        if lane not in self._waiters:
+            self._waiters[lane] = Waiter()
         self._latest[lane] = self._waiters[lane].submit(task)
         return self._latest[lane]
 
-    def run(self, task: Task, activity: str, patient: bool = False) -> Handle:
+    def run(self, task: Task, activity: str) -> Handle:
         """Run ``task`` on a thread of its own and wait for it."""
         self.check()
         waiter = Waiter()
         self._waiters[f"run {id(waiter)}"] = waiter
         try:
             handle = waiter.submit(task)
-            self.wait(handle, activity, patient)
+            self.wait(handle, activity)
         finally:
             waiter.stop()
         del self._waiters[f"run {id(waiter)}"]
@@ -188,14 +248,15 @@ class Connections:
 
     # Waiting.
 
-    def wait(self, handle: Handle, activity: str, patient: bool = False, background: bool = False) -> None:
+    def wait(self, handle: Handle, activity: str, background: bool = False) -> None:
         """Return once ``handle`` is done. A lost peer raises, unless losses are tolerated."""
 
         def culprit() -> int | None:
             self._judge_losses(handle, activity)
-            return self._blocker(handle)
+            blocked = handle.waiter.blocked
+            return blocked.message.peer if blocked else None
 
-        self.wait_until(handle.done.wait, culprit, activity, patient, background)
+        self.wait_until(handle.done.wait, culprit, activity, background)
         if handle.error:
             raise handle.error
         if handle.lost:
@@ -206,11 +267,11 @@ class Connections:
         done: Callable[[float], bool],
         culprit: Callable[[], int | None],
         activity: str,
-        patient: bool = False,
         background: bool = False,
     ) -> None:
         """``done`` blocks for at most the seconds given, and ``culprit`` names the peer that holds it up.
 
+        The timeout runs only while no bytes move in the job, as the peer may be waiting for those.
         In the ``background``, time passes only as the training thread is seen: while all ranks pause, none is late.
         """
         started = time.monotonic()
@@ -220,29 +281,26 @@ class Connections:
             if not background:
                 self.active_at = time.monotonic()
             now = self.active_at
-            started = max(started, self._returned_at)
+            started = max(started, self._returned_at, self.moved_at)
             self.check()
             if (peer := culprit()) is None:
                 continue
             if self._someone_gave_up():
                 self.give_up("waiting", peer, activity)
-            if patient or now < started + self.timeout:
+            if now < started + self.timeout:
                 continue
             # A peer that fell silent during this wait is dropped within one more timeout, and others may follow.
             if not self.tolerance or now > max(started + self.timeout, self.tolerance.changed_at) + self.timeout + 1:
                 self.give_up("timeout", peer, activity)
             self.tolerance.drop_idle()
 
-    def _blocker(self, handle: Handle) -> int | None:
-        """The peer that ``handle`` is waiting for. Frees any waiter that is stuck on a closed connection."""
+    def _free_stuck_waiters(self) -> None:
         for waiter in list(self._waiters.values()):
             if blocked := waiter.blocked:
-                peer = self.peers.get(blocked.message.peer)
+                peer = blocked.message.connection or self.peers.get(blocked.message.peer)
                 closed_at = peer.closed_at if peer else blocked.since
                 if closed_at and time.monotonic() > max(closed_at, blocked.since) + _SETTLE:
                     waiter.abandon(blocked)
-        blocked = handle.waiter.blocked
-        return blocked.message.peer if blocked else None
 
     def _judge_losses(self, handle: Handle, activity: str) -> None:
         self.check()
@@ -288,13 +346,16 @@ class Connections:
             if self.open:
                 error = exit_error()
                 try:
-                    for handle, seconds in ((self._owed, self.timeout), (self._latest.get("background"), _LINGER)):
-                        deadline = time.monotonic() + seconds
-                        while handle and not error and not handle.done.wait(_POLL) and time.monotonic() < deadline:
-                            self._blocker(handle)
+                    for handle, seconds in (
+                        (self._owed, max(self.timeout, _LINGER)),
+                        (self._latest.get("background"), _LINGER),
+                    ):
+                        started = time.monotonic()
+                        while handle and not error and not handle.done.wait(_POLL) and self._has_time(started, seconds):
                             self.active_at = time.monotonic()
                     detail = f"{type(error).__name__}: {error}".rstrip(": ")[:300] if error else ""
-                    self._announce(Note("exit", -1, self.step, "", detail), self.peers, 0.1 if error else _LINGER)
+                    note = Note("exit", -1, self.step, "", detail)
+                    self._announce(note, {*self.peers} & {*self.names}, 0.1 if error else _LINGER)
                 finally:
                     self.sever()
         self.sever()  # another thread may still be at it
@@ -309,12 +370,17 @@ class Connections:
         """Send ``note`` to the peers, and wait at most ``seconds`` for those ``awaited`` to answer or hang up."""
         self.notes[self.name] = note
         self.tell_all()
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
+        started = time.monotonic()
+        while self._has_time(started, seconds):
             gone = {name for name, peer in self.peers.items() if peer.closed_at}
             if not {*awaited} - gone - {*self.notes} and all(peer.told for peer in self.peers.values()):
                 return
             time.sleep(0.002)
+
+    def _has_time(self, started: float, seconds: float) -> bool:
+        """Whether a wait that ``started`` then may go on. A long one does for as long as a member's bytes move."""
+        moved = [peer.moved_at for name, peer in self.peers.items() if name in self.names and seconds >= _LINGER]
+        return time.monotonic() < max([started, *moved]) + seconds
 
     def sever(self) -> None:
         """Close every connection and wait briefly for the threads, which must not outlive the interpreter."""
@@ -322,6 +388,7 @@ class Connections:
             if not self.open:
                 return
             self.open = False
+            self._severed.set()
             for peer in self.peers.values():
                 peer.pair.close()
             waiters = list(self._waiters.values())
@@ -330,7 +397,8 @@ class Connections:
             for callback in self.on_close:
                 callback()
             deadline = time.monotonic() + 1
-            for thread in [*(w.thread for w in waiters), *(t for peer in self.peers.values() for t in peer.threads)]:
+            threads = [self._heart, *(waiter.thread for waiter in waiters)]
+            for thread in threads + [thread for peer in self.peers.values() for thread in peer.threads]:
                 thread.join(max(0, deadline - time.monotonic()))
 
 

@@ -46,7 +46,10 @@ def diagnose(name: int, notes: dict[int, Note], timeout: float) -> PeerError:
     elif peer in notes:
         cause = f"it finished after {notes[peer].step} steps. {uneven}"
     elif notes[chain[-1]].kind == "lost":
-        cause = "its connection closed, so it has probably been killed or has crashed. Look at that rank's log"
+        cause = (
+            "its connection closed, so it has probably been killed or has crashed. Look at that rank's log. If the "
+            'network reset the connection, on_peer_failure="continue" would have made it again'
+        )
     elif notes[chain[-1]].kind == "absent":
         cause = (
             f"the job waited {timeout:g} s for rank {peer} to make its first call of the optimizer. It has died, "

@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -17,17 +18,28 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-_UNANSWERED_TAG = 2**31 - 1
+from .sockets import Address, Socket, own_sockets
+
+_UNANSWERED_TAG, _GREETING_TAG = 2**31 - 1, 2**31 - 3
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Network:
-    """What all of a rank's pairs share: gloo's listening sockets and its socket threads."""
+    """gloo's listening sockets and their threads, at ``host``. ``GLOO_SOCKET_IFNAME`` overrides that."""
 
-    def __init__(self) -> None:
-        with _polite_threads(), _eager_connections():
-            # A group of one picks the interfaces exactly as the user's own group did.
-            alone: Any = dist.ProcessGroupGloo(dist.HashStore(), 0, 1, timedelta(seconds=60))
-        self.devices = alone.options._devices
+    def __init__(self, host: str | None) -> None:
+        with _ONE_AT_A_TIME, _polite_threads(), _eager_connections():
+            before = _listeners()
+            if host and not os.environ.get("GLOO_SOCKET_IFNAME"):
+                self.devices = [dist.ProcessGroupGloo.create_device(hostname=host)]
+            else:  # a group of one picks the interfaces exactly as the user's own group did
+                alone: Any = dist.ProcessGroupGloo(dist.HashStore(), 0, 1, timedelta(seconds=60))
+                self.devices = alone.options._devices
+            self.addresses = sorted(_listeners() - before)
+
+
+def _listeners() -> set[Address]:
+    return {found.local for found in own_sockets() if not found.remote}
 
 
 class Pair:
@@ -36,15 +48,31 @@ class Pair:
     def __init__(
         self, network: Network, store: dist.Store, name: int, peer: int, timeout: float, give_up: Callable[[], bool]
     ) -> None:
-        if os.environ.get("GLOO_ENABLE_RANK_AS_SEQUENCE_NUMBER", "0") != "0":
-            network = Network()  # gloo then numbers connections by rank, so two pairs cannot share a listener
         options: Any = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
         options._devices = [network.devices[(name + peer) % len(network.devices)]]
         options._threads = 0  # they serve only collectives
         options._timeout = timedelta(seconds=timeout)
         self._other = int(peer > name)
-        self._handshake = _Handshake(store, name, peer, give_up)  # gloo does not keep the Python object alive
-        self._gloo: Any = dist.ProcessGroupGloo(self._handshake, 1 - self._other, 2, options)
+        # gloo does not keep the Python object alive.
+        self._handshake = handshake = _Handshake(store, name, peer, network.addresses, give_up)
+        self._gloo: Any = dist.ProcessGroupGloo(handshake, 1 - self._other, 2, options)
+
+        # Only the end that has dialled can tell which socket is this pair's, so it tells the other.
+        dialled = [found for found in own_sockets() if found.remote in handshake.their_addresses][:1]
+        token, callers = self._greet([uuid.uuid4().hex[:8], [found.local for found in dialled]], options._timeout)
+        ours = dialled or [found for found in own_sockets() if found.remote in callers]
+        self.socket: Socket | None = ours[0] if ours else None
+        self.token: str = token
+        """The same at both ends, and for no other connection."""
+
+    def _greet(self, mine: list[Any], timeout: timedelta) -> tuple[str, list[Address]]:
+        outbox = torch.frombuffer(bytearray(json.dumps(mine).ljust(256).encode()), dtype=torch.uint8)
+        inbox = torch.zeros_like(outbox)
+        for work in [self.post("recv", inbox, _GREETING_TAG), self.post("send", outbox, _GREETING_TAG)]:
+            if not (work and work.wait(timeout)):
+                raise RuntimeError("the connection broke at once")
+        token, callers = json.loads(inbox.numpy().tobytes())
+        return min(token, mine[0]), [(host, port) for host, port in callers]
 
     def post(self, verb: str, tensor: torch.Tensor, tag: int) -> Any:
         """The Work of a ``send`` or ``recv``, or None if the connection is broken."""
@@ -73,11 +101,14 @@ class _Handshake(dist.Store):
     token, and believes only a record that quotes it. It polls, because a blocking read would hold up the other pairs.
     """
 
-    def __init__(self, store: dist.Store, name: int, peer: int, give_up: Callable[[], bool]) -> None:
+    def __init__(
+        self, store: dist.Store, name: int, peer: int, addresses: list[Address], give_up: Callable[[], bool]
+    ) -> None:
         super().__init__()
         self._store, self._mine, self._theirs = store, f"pair/{name}/{peer}", f"pair/{peer}/{name}"
         self._give_up = give_up
-        self._record: dict[str, Any] = {"token": uuid.uuid4().hex, "quote": None, "values": {}}
+        self._record: dict[str, Any] = {"token": uuid.uuid4().hex, "quote": None, "values": {}, "at": addresses}
+        self.their_addresses: list[Address] = []
         self._known: dict[str, str] = {}
 
     def set(self, key: str, value: Any) -> None:
@@ -103,6 +134,7 @@ class _Handshake(dist.Store):
                 self._store.set(self._mine, json.dumps(self._record))
             if theirs["quote"] == self._record["token"]:
                 self._known.update(theirs["values"])
+                self.their_addresses = [(host, port) for host, port in theirs["at"]]
         return self._known.keys() >= {*keys}
 
 
@@ -115,7 +147,7 @@ def check_descriptors(needed: int, why: str) -> None:
     limit, spare = resource.getrlimit(resource.RLIMIT_NOFILE)[0], 64
     if limit != resource.RLIM_INFINITY and needed + spare > limit:
         raise ValueError(
-            f"{why} takes up to {needed} sockets a rank, and this process may open only {limit} files in all. Raise "
+            f"{why} takes up to {needed} files a rank, and this process may open only {limit} files in all. Raise "
             f'that with `ulimit -n {2 * needed + spare}`, or use the exponential topology and on_peer_failure="raise"'
         )
 

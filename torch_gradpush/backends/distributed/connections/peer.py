@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -18,6 +19,8 @@ Status = dict[str, Any]
 _FRAME = 512
 """gloo needs a message's size in advance, so a status goes in frames of this size. Padding marks the last one."""
 _TAG = 2**31 - 2
+_FRAME_COST = 2 * _FRAME
+"""More than a frame takes on the socket, with gloo's own headers and notices."""
 
 
 class Peer:
@@ -32,7 +35,15 @@ class Peer:
         self.name, self.pair = name, pair
         self.status: Status = {}
         self.heard_at = time.monotonic()
+        """When a status last came, or other bytes crossed: those can hold up the statuses for any length of time."""
+        self.moved_at = -math.inf
+        """Bytes other than statuses have crossed since this time."""
         self.closed_at: float | None = None
+        self.first_epoch = 0.0
+        """The first epoch whose messages may use this connection."""
+        self._frames = 0
+        self._counted = (0, 0)  # bytes and frames
+        self._counted_at = self.heard_at
         self._describe, self._on_news = describe, on_news
         self._wake = threading.Event()
         self._wanted = self._sent = 0
@@ -51,10 +62,25 @@ class Peer:
         """Whether the status has left since the last ``tell``, or never can."""
         return self._sent == self._wanted or self.closed_at is not None
 
+    def note_traffic(self) -> bool:
+        """Whether bytes other than statuses have crossed since the last call. A trickle adds up over several."""
+        total, frames = self.pair.socket.traffic() if self.pair.socket else 0, self._frames
+        new_bytes, new_frames = total - self._counted[0], frames - self._counted[1]
+        moving = new_bytes > _FRAME_COST * (new_frames + 2)  # one may be under way in each direction
+        if moving or new_frames:
+            self._counted = total, frames
+        now = time.monotonic()
+        if moving:
+            self.heard_at, self.moved_at = now, self._counted_at
+        self._counted_at = now
+        return moving
+
     def _transfer(self, verb: str, frame: torch.Tensor) -> bool:
         work = self.pair.post(verb, frame, _TAG)
         with contextlib.suppress(RuntimeError):
-            return work is not None and work.wait(FOREVER)
+            if work is not None and work.wait(FOREVER):
+                self._frames += 1
+                return True
         return False
 
     def _read(self) -> None:

@@ -17,6 +17,8 @@ class Pending(NamedTuple):
 
     peer: int
     work: Any
+    connection: Any = None
+    """The ``Peer`` that it was posted on, which a repair may since have replaced."""
 
 
 Task = Generator[Pending, bool, Any]

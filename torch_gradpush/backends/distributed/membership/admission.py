@@ -19,15 +19,20 @@ class Admission:
     """This member's dealings with the store and with newcomers.
 
     Every member keeps the job's name in the store and connects to whoever is invited. The oldest also leads: it reads
-    the requests, invites one newcomer at a time, and proposes it once all members are connected to it.
+    the requests, invites one newcomer at a time, has the state sent to it once all members are connected to it, and
+    proposes it when it says that it is ready.
     """
 
     def __init__(self, membership: Membership, rendezvous: Rendezvous, job: str) -> None:
         self.facts: dict[str, str] | None = None
         """What a newcomer must match. Until it is set, they wait."""
+        self.to_serve: int | None = None
+        """The newcomer that this rank should send its state to."""
         self._membership, self._connections = membership, membership.connections
         self._rendezvous, self._job = rendezvous, job
         self._next = max(membership.current.members) + 1
+        self._rivals: dict[str, str] = {}  # the step that this job has claimed against each
+        self._first_epoch = membership.current.epoch
         self._invited_at = self._announced_at = 0.0
         self._stopped = threading.Event()
         thread = start_thread(self._run)
@@ -57,36 +62,65 @@ class Admission:
 
     def _announce(self) -> None:
         """The store may have been restarted, and another job may have begun while this one could not reach it."""
-        rendezvous, connections = self._rendezvous, self._connections
+        rendezvous = self._rendezvous
         self._announced_at, named = time.monotonic(), rendezvous.get("job") or ""
-        if named and named < self._job:  # names begin with the founding time, and the older job stays
-            message = (
-                f"rank {connections.name} has found an older job at its store, and stops so that there is only one"
-            )
-            connections.fail(PeerError(message, connections.name, connections.step + 1))
-        elif named != self._job:
+        if named != self._job:
+            if named:
+                self._rivals[named] = rendezvous.swap(f"{self._job}/against/{named}", "", str(self._connections.step))
             rendezvous.swap(f"{self._job}/next", "", str(self._next))
-            rendezvous.swap("job", named, self._job)
+            rendezvous.swap("job", named, self._job)  # which also makes a living rival notice this job
+        for rival, own in self._rivals.items():
+            theirs = rendezvous.get(f"{rival}/against/{self._job}")
+            if theirs and (int(theirs), rival) > (int(own), self._job):
+                self._stop("another job at its store, which has taken more steps")
+        if self._membership.extra.get("newcomer") is not None:
+            rendezvous.set(f"{self._job}/heartbeat", uuid.uuid4().hex)
+        self._report_members()
+
+    def _report_members(self) -> None:
+        """A firewall that refuses every connection makes ranks take each other for dead. Here they find out."""
+        key, current = f"{self._job}/members", self._membership.current
+        reported = self._rendezvous.get(key) or ""
+        epoch, members = json.loads(reported) if reported else (-1, [])
+        if epoch >= self._first_epoch and self._connections.name not in members:
+            self._stop("at its store that it has been dropped from the job")
+        elif epoch < current.epoch:
+            self._rendezvous.swap(key, reported, json.dumps([current.epoch, current.members]))
+
+    def _stop(self, finding: str) -> None:
+        name = self._connections.name
+        message = f"rank {name} has found {finding}. It stops so that there are never two jobs"
+        self._connections.fail(PeerError(message, name, self._connections.step + 1))
 
     def _lead(self) -> None:
-        rendezvous, membership = self._rendezvous, self._membership
+        membership = self._membership
         if (newcomer := membership.extra.get("newcomer")) is None:
             self._invite()
             return
-        members = membership.current.members
-        reports = [self._status_of(name).get("connected") for name in members]
-        peer = self._connections.peers.get(newcomer)
-        if newcomer not in members:
-            if not membership.settled:
-                return
-            if peer and not peer.closed_at and reports == [[newcomer, True]] * len(members):
-                membership.propose_newcomer(newcomer)
-                return
-            waiting = time.monotonic() < self._invited_at + 3 * rendezvous.patience
-            if waiting and [newcomer, False] not in reports and not (peer and peer.closed_at):
-                return
+        admitted = newcomer in membership.current.members
+        if not admitted and not (membership.settled and self._attend_to(newcomer)):
+            return
+        with membership.changed:  # it may have been admitted meanwhile
+            if newcomer in self._connections.peers and newcomer not in membership.current.members:
+                self._connections.forget(newcomer)
+        self.to_serve = None
         self._publish(newcomer=None)
-        self._finish(newcomer, None if newcomer in members else {"retry": True})
+        self._finish(newcomer, None if admitted else {"retry": True})
+
+    def _attend_to(self, newcomer: int) -> bool:
+        """Take the next step towards admitting it. True if it must be turned away."""
+        members, peer = self._membership.current.members, self._connections.peers.get(newcomer)
+        reports = [self._status_of(name).get("connected") for name in members]
+        now = time.monotonic()
+        if peer and (peer.closed_at or now > peer.heard_at + self._connections.timeout):
+            return True
+        if reports != [[newcomer, True]] * len(members):
+            return [newcomer, False] in reports or now > self._invited_at + 3 * self._rendezvous.patience
+        if not (peer and peer.status.get("ready")):
+            self.to_serve = newcomer
+        elif not any(self._status_of(name).get("new") for name in members) and not self._membership.is_new:
+            self._membership.propose_newcomer(newcomer)  # one at a time, so that any two majorities overlap
+        return False
 
     def _invite(self) -> None:
         rendezvous = self._rendezvous
@@ -101,9 +135,8 @@ class Admission:
             elif list(theirs.items()) != list(facts.items()):
                 self._finish(ticket, {"refusal": first_difference(theirs, "this rank", facts, "the job's ranks")})
             else:
-                rendezvous.set(
-                    f"{self._job}/answer/{ticket}", json.dumps({"members": self._membership.current.members})
-                )
+                answer = {"members": self._membership.current.members, "server": self._connections.name}
+                rendezvous.set(f"{self._job}/answer/{ticket}", json.dumps(answer))
                 self._invited_at = time.monotonic()
                 self._publish(newcomer=ticket)
 

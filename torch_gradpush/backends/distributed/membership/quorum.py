@@ -4,20 +4,26 @@ Every rank sends every other its status, at each change and as a heartbeat. A ra
 has a newcomer to add, makes a *proposal*, and from then on starts no step. The others merge it into their own. When all
 who would stay propose the same, that is the next membership.
 
-Two rules keep a job from splitting. Ranks go on past silent ones only with a quorum: a majority. And a closed
-connection proves a death only if the peer had heard from this rank recently, for otherwise it may have hung up on us.
+A connection that breaks is made again, and that too is a change, as messages may have been lost.
+
+Two rules keep a job from splitting. Ranks go on past silent ones only with a quorum: a majority. And a peer is dead
+only if its host says that it no longer listens, and it had heard from this rank recently: otherwise it may have gone
+on without us, and finished.
 """
 
+import math
 import os
 import sys
 import threading
 import time
 from collections import deque
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ....errors import PeerError, listing
 from ..connections.connections import Connections
 from ..connections.peer import Peer, Status
+from ..connections.repair import Repairs
 from ..connections.waiter import start_thread
 
 _LEASE = 0.8
@@ -50,7 +56,8 @@ class Change(NamedTuple):
     """The first step, or a stream's first round, whose graph is drawn on these members."""
     accepted: list[int]
     """The last collective whose result any of them had accepted."""
-    newcomers: list[int]
+    repaired: list[list[Any]]
+    """For each connection that was made again: the names of its ends, and its token."""
 
 
 class Membership:
@@ -60,21 +67,24 @@ class Membership:
         self.connections = connections
         self.current = Change(0, members, 0, [0, 0], [])
         self.changed_at = time.monotonic()
+        self.is_new = not members
+        """A newcomer has no vote until it has taken a step, so the job can always go on without it."""
         self.extra: Status = {}
         """More entries for this rank's status."""
         self.changed = threading.Condition()
         self._for_graph: deque[Change] = deque()
         self._for_collectives: list[Change] = []
         self._out: dict[int, str] = {}  # the proposal: "dead" or "silent" for each rank to leave out,
-        self._in: set[int] = set()  # and the newcomers
+        self._in: set[int] = set()  # the newcomers,
+        self._repaired: set[tuple[int, int, str]] = set()  # and the connections that were made again
         self._promise: list[Any] | None = None  # this rank's tick and accepted collective when it began to propose
         self._finished, self._accepted = [0, 0], [0, 0]  # collectives go by [the graph's epoch, their number in it]
         self._since = dict.fromkeys(members, self.changed_at)  # when each became a member
-        self._woke_at = self.changed_at
-        self._stopped = threading.Event()
+        self._looked_at = self.changed_at
+        self._woke_at = -math.inf  # when this process last ran again after being frozen
+        self._repairs = Repairs(connections, self.counts, self.review)
         connections.tolerance = self
-        ticker = start_thread(self._tick)
-        connections.on_close += [self._stopped.set, lambda: ticker.join(1)]
+        connections.tell_all()
 
     # For the training thread.
 
@@ -91,34 +101,43 @@ class Membership:
         if self._promise:
             self._wait(lambda: not self._promise, self._undecided, "step()")
         with self.changed:
-            change = None
+            change, repaired = None, []
             while self.change_is_due:
-                change = self._for_graph.popleft()
+                repaired += self._for_graph[0].repaired
+                change = self._for_graph.popleft()._replace(repaired=repaired)
             if change:
                 self._for_collectives = [later for later in self._for_collectives if later.epoch > change.epoch]
             return change
 
-    def conclude(self, collective: list[int], members: list[int], activity: str) -> list[int] | None:
-        """None if the collective's result stands, or else the ranks to repeat it among. All get the same answer."""
-        outcome: list[list[int] | None] = []
+    def conclude(
+        self, collective: list[int], members: list[int], epoch: int, whole: bool, activity: str
+    ) -> Change | None:
+        """None if the collective's result stands, or else the change to repeat it after. All get the same answer.
+
+        It ran among ``members``, on the connections of ``epoch``, and is ``whole`` here if no message was lost.
+        """
+        outcome: list[Change | None] = []
 
         def unfinished() -> list[int]:
-            return [name for name in members if self.said(name).get("finished", [0, 0]) < collective]
+            others = [name for name in members if name != self.connections.name]
+            return [name for name in others if self.said(name).get("finished", [0, 0]) < collective]
+
+        def is_harmful(change: Change) -> bool:
+            return change.epoch > epoch and bool(change.repaired or {*members} - {*change.members})
 
         def decided() -> bool:
             # Somebody accepts only after all have finished, so if one has, the result is whole everywhere.
-            losses = [change for change in self._for_collectives if not {*members} <= {*change.members}]
-            if losses:
-                survivors = [name for name in members if name in losses[0].members]
-                outcome.append(None if losses[0].accepted >= collective else survivors)
-            elif not self._promise and unfinished() in ([], [self.connections.name]):
+            if loss := next(filter(is_harmful, self._for_collectives), None):
+                outcome.append(None if loss.accepted >= collective else loss)
+            elif whole and not self._promise and not unfinished():
                 outcome.append(None)
             if outcome == [None]:
                 self._accepted = collective
             return bool(outcome)
 
-        self._finished = collective
-        self.connections.tell_all()
+        if whole:
+            self._finished = collective
+            self.connections.tell_all()
         self._wait(decided, lambda: [*self._undecided(), *unfinished()], activity)
         return outcome[0]
 
@@ -136,19 +155,20 @@ class Membership:
         self.connections.wait_until(done, culprit, activity)
 
     def report_lost(self, peers: list[int]) -> None:
-        """Messages to these peers have failed."""
+        """Messages to these peers have failed. Those that have not said goodbye are seen to in the background."""
         with self.changed:
             for name in peers:
-                if self.counts(name):
-                    self._accuse(name, self._verdict(name))
+                if self.counts(name) and self.connections.has_left(name):
+                    self._accuse(name, "dead")
         self.review()
 
     def drop_idle(self) -> None:
-        """A wait is overdue: leave out the ranks that live, but have not come to the optimizer for a timeout."""
+        """A wait is overdue: leave out newcomers, and ranks that have not come to the optimizer for a timeout."""
         with self.changed:
             for name in self._others():
-                peer = self.connections.peers.get(name)
-                if peer and peer.status.get("idle", 0) + time.monotonic() - peer.heard_at > self.connections.timeout:
+                peer = self.connections.peers[name]
+                idle = peer.status.get("idle", 0) + time.monotonic() - peer.heard_at
+                if not peer.closed_at and (idle > self.connections.timeout or not self._votes(name)):
                     self._accuse(name, "silent")
         self.review()
 
@@ -159,8 +179,7 @@ class Membership:
 
     def propose_newcomer(self, name: int) -> None:
         with self.changed:
-            self._in.add(name)
-            self._begin_proposal()
+            self._propose(self._in, [name])
         self.review()
 
     @property
@@ -169,10 +188,13 @@ class Membership:
 
     def describe(self, peer: Peer) -> Status:
         with self.changed:
-            active = self.connections.active_at
+            active, broken = self.connections.active_at, self._broken()
             return self.extra | {
                 "current": self.current,
-                "proposal": self._proposal() if self._promise and not self.connections.failed else None,
+                "proposal": self._proposal() if self._promise and not (broken or self.connections.failed) else None,
+                "broken": [name for name, other in self.connections.peers.items() if other.closed_at],
+                "listens": self._repairs.address,
+                "new": self.is_new,
                 "promise": self._promise,
                 "finished": self._finished,
                 "active": active,
@@ -193,24 +215,18 @@ class Membership:
                 self._commit(change)
             self.changed.notify_all()
 
-    def _tick(self) -> None:
-        connections = self.connections
-        heartbeat = min(connections.timeout / 10, 0.5)
-        last = beat = time.monotonic()
-        while not self._stopped.wait(min(heartbeat, 0.1)):
-            now = time.monotonic()
-            if now > beat + heartbeat:
-                beat = now
-                connections.tell_all()
-            with self.changed:
-                if now - last > connections.timeout / 2:  # this process was frozen, so the silence is not the peers'
-                    self._woke_at = now
-                for name in self._others():
-                    peer = connections.peers.get(name)
-                    if peer and not peer.closed_at and now - max(peer.heard_at, self._woke_at) > connections.timeout:
-                        self._accuse(name, "silent")
-            last = now
-            self.review()
+    def drop_silent(self) -> None:
+        """Call several times in a ``timeout``."""
+        now, timeout = time.monotonic(), self.connections.timeout
+        with self.changed:
+            if now - self._looked_at > timeout / 2:  # this process was frozen, so the silence is not the peers'
+                self._woke_at = now
+            self._looked_at = now
+            for name in self._others():
+                peer = self.connections.peers[name]
+                if not self.connections.has_left(name) and now - max(peer.heard_at, self._woke_at) > timeout:
+                    self._accuse(name, "dead" if self._is_gone(peer) and self._had_heard_of_us(peer) else "silent")
+        self.review()
 
     # The protocol. All of it runs under the lock.
 
@@ -223,17 +239,33 @@ class Membership:
     def _closed(self, name: int) -> bool:
         return name not in self.connections.peers or self.connections.peers[name].closed_at is not None
 
-    def _verdict(self, name: int) -> str:
-        """What a closed connection means."""
-        peer = self.connections.peers.get(name)
-        if peer is None or self.connections.has_left(name):
+    def _broken(self) -> list[int]:
+        """The ranks that would stay, and whose connections have closed."""
+        return [name for name in self._others() if self._closed(name)]
+
+    def _votes(self, name: int) -> bool:
+        return not (self.is_new if name == self.connections.name else self.said(name).get("new"))
+
+    def _is_gone(self, peer: Peer) -> bool:
+        return peer.closed_at is not None and self._repairs.is_refused(peer)
+
+    def _had_heard_of_us(self, peer: Peer) -> bool:
+        """Whether the peer cannot have dropped this rank by the time that their connection closed."""
+        heard_at = max(peer.status.get("echo") or self._since[peer.name], peer.moved_at)
+        return (peer.closed_at or time.monotonic()) < heard_at + _LEASE * self.connections.timeout
+
+    def _verdict(self, name: int) -> str | None:
+        """What a closed connection means, or None while it may yet be repaired."""
+        peer = self.connections.peers[name]
+        if self.connections.has_left(name):
             return "dead"
-        heard_of_us = peer.status.get("echo") or self._since[name]
-        return (
-            "dead"
-            if (peer.closed_at or time.monotonic()) < heard_of_us + _LEASE * self.connections.timeout
-            else "silent"
-        )
+        gone, was_frozen = self._is_gone(peer), time.monotonic() < self._woke_at + self.connections.timeout
+        if not self._had_heard_of_us(peer):
+            return "silent" if gone or was_frozen else None
+        # A firewall can refuse connections too, but then some other rank may still be in touch.
+        witnesses = [other for other in self._others() if not self._closed(other)]
+        in_touch = [other for other in witnesses if name not in self.said(other).get("broken", [name])]
+        return "dead" if gone and not in_touch else None
 
     def _accuse(self, name: int, verdict: str) -> None:
         if self._out.get(name) not in (verdict, "dead"):
@@ -246,7 +278,7 @@ class Membership:
         self.connections.tell_all()
 
     def _proposal(self) -> list[Any]:
-        return [sorted(map(list, self._out.items())), sorted(self._in)]
+        return [sorted(map(list, self._out.items())), sorted(self._in), sorted(map(list, self._repaired))]
 
     def _undecided(self) -> list[int]:
         """The ranks that would stay, and have not made the same proposal as this one."""
@@ -255,6 +287,7 @@ class Membership:
             name
             for name in (self._others() if self._promise else ())
             if [self.said(name).get("current", [None])[0], self.said(name).get("proposal")] != mine
+            or self._closed(name)
         ]
 
     def _newer_change(self) -> Change | None:
@@ -263,41 +296,59 @@ class Membership:
             change = Change(*self.said(name).get("current", self.current))
             if change.epoch > self.current.epoch:
                 if self.connections.name in change.members:
-                    # A newcomer's end of a connection can be ready later than the member's.
                     connected = {*change.members} <= {self.connections.name, *self.connections.peers}
-                    return change if self.current.members or connected else None
+                    return change if connected else None  # a newcomer may have given up on one of them
                 if self.current.members:
                     self._leave(name, f"rank {name} has gone on without it, as it was silent")
         return None
 
     def _agreed_change(self) -> Change | None:
-        for name in self._others():
-            said = self.said(name)
-            if self.counts(name) and said.get("proposal") and said["current"][0] == self.current.epoch:
-                out, newcomers = said["proposal"]
-                if self.connections.name in dict(out):
-                    self._leave(name, f"rank {name} is going on without it, as it was silent")
-                    return None
-                for other, verdict in out:
-                    self._accuse(other, verdict)
-                if not self._in.issuperset(newcomers):
-                    self._in.update(newcomers)
-                    self._begin_proposal()
-        for name in self._others():
-            # A rank that said goodbye may simply have finished first, so it is left out only with some other change.
-            if self._closed(name) and (not self.connections.has_left(name) or self._promise):
-                self._accuse(name, self._verdict(name))
+        self._merge_proposals()
+        self._propose_for_connections()
         if not self._promise or self._undecided() or self.connections.failed:
             return None
         steps, accepted = zip(self._promise, *(self.said(name)["promise"] for name in self._others()))
-        members = [name for name in self.current.members if name not in self._out] + sorted(self._in)
+        _, newcomers, repaired = self._proposal()
+        members = [name for name in self.current.members if name not in self._out] + newcomers
         # The furthest rank may already be pushing for the step after the one that it has finished.
-        return Change(self.current.epoch + 1, members, max(steps) + 2, max(accepted), sorted(self._in))
+        return Change(self.current.epoch + 1, members, max(steps) + 2, max(accepted), repaired)
+
+    def _merge_proposals(self) -> None:
+        for name in self._others():
+            said = self.said(name)
+            if self.counts(name) and said.get("proposal") and said["current"][0] == self.current.epoch:
+                out, newcomers, repaired = said["proposal"]
+                if self.connections.name in dict(out):
+                    self._leave(name, f"rank {name} is going on without it, as it was silent")
+                    return
+                for other, verdict in out:
+                    self._accuse(other, verdict)
+                self._propose(self._in, newcomers)
+                self._propose(self._repaired, map(tuple, repaired))
+
+    def _propose_for_connections(self) -> None:
+        own = self.connections.name
+        for name in self._others():
+            peer = self.connections.peers[name]
+            if not peer.closed_at:
+                if peer.first_epoch == math.inf:
+                    self._propose(self._repaired, [(min(own, name), max(own, name), peer.pair.token)])
+            # A rank that said goodbye may simply have finished first, so it is left out only with some other change.
+            elif self._promise or not self.connections.has_left(name):
+                if not self._promise:
+                    self._begin_proposal()
+                if verdict := self._verdict(name):
+                    self._accuse(name, verdict)
+
+    def _propose(self, proposed: set[Any], items: Iterable[Any]) -> None:
+        if new := {*items} - proposed:
+            proposed |= new
+            self._begin_proposal()
 
     def _check_quorum(self) -> None:
-        silent = [name for name, verdict in self._out.items() if verdict == "silent"]
-        staying = 1 + len(self._others())
-        if len(silent) >= staying:
+        silent = [name for name, verdict in self._out.items() if verdict == "silent" and self._votes(name)]
+        staying = sum(map(self._votes, [self.connections.name, *self._others()]))
+        if silent and len(silent) >= staying:
             self._leave(
                 silent[0],
                 f"it has lost touch with rank {listing(silent)} and is left in a group of {staying}, which is not a "
@@ -306,6 +357,8 @@ class Membership:
 
     def _leave(self, peer: int, reason: str) -> None:
         connections = self.connections
+        if self.is_new:
+            reason += ". A newcomer must reach its first step within the timeout"
         message = (
             f"rank {connections.name} has been dropped from the job at step {connections.step + 1}: {reason} "
             f"(timeout is {connections.timeout:g} s). It stops so that there are never two jobs"
@@ -319,7 +372,10 @@ class Membership:
         if not self.current.members:
             self.connections.step = self.connections.tick = change.tick - 1
         self.current, self.changed_at = change, time.monotonic()
-        self._out, self._in, self._promise = {}, set(), None
+        self._out, self._in, self._repaired, self._promise = {}, set(), set(), None
+        for peer in self.connections.peers.values():
+            if any(token == peer.pair.token for _, _, token in change.repaired):
+                peer.first_epoch = change.epoch
         self._since = {name: self._since.get(name, self.changed_at) for name in change.members}
         self._for_graph.append(change)
         self._for_collectives.append(change)

@@ -1,25 +1,35 @@
 """The store at which the ranks of an elastic job find each other.
 
-job                     the running job's name, or empty. It holds its founding time and ``min_ranks``
+job                     the running job's name, or empty. It is a random word, and the job's ``min_ranks``
 <job>/next              the lowest ticket that has not been dealt with. A rank's ticket is its name
 <job>/request/<ticket>  a newcomer's model and options
 <job>/answer/<ticket>   whom it should connect to, or why not
-<job>/heartbeat             changes while somebody attends to the requests
+<job>/heartbeat         changes while somebody attends to the requests
+<job>/members           the newest epoch and members that a rank has reported
+<job>/against/<other>   the step that the job had reached when it found that other job here
 """
 
 import contextlib
+import ctypes
+import os
 import socket
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 import torch.distributed as dist
 
 from ....errors import check_count
+from ..connections import sockets
 from ..connections.waiter import start_thread
+
+_MOST_STUCK = 8
+"""Calls that a stalled store may leave waiting, each on its thread."""
+_FILE_STORES: dict[tuple[str, int], dist.Store] = {}
 
 
 @dataclass(frozen=True)
@@ -27,8 +37,8 @@ class Elastic:
     """``backend=Elastic(url)`` is a job that ranks may join and leave at any time, with no process group.
 
     Args:
-        url: ``"tcp://host:port"``, ``"file:///shared/path"`` or a ``torch.distributed.Store``. If nothing listens at
-            the TCP address, a rank on that host starts a ``TCPStore`` there.
+        url: ``"tcp://host:port/name"``, ``"file:///shared/path"`` or a ``torch.distributed.Store``. If nothing listens
+            at the TCP address, a rank on that host starts a ``TCPStore`` there. Jobs with other names stay apart.
         min_ranks: so many ranks start together. The job may later shrink below it.
     """
 
@@ -48,7 +58,7 @@ class Elastic:
                 if path.parent.is_dir() and not path.is_dir():
                     return
         raise ValueError(
-            'url must be "tcp://host:port", "file:///path" to a file in an existing shared directory, or a '
+            'url must be "tcp://host:port/name", "file:///path" to a file in an existing shared directory, or a '
             f"torch.distributed.Store, got {self.url!r}"
         )
 
@@ -58,13 +68,22 @@ class Rendezvous:
 
     def __init__(self, url: str | dist.Store, patience: float) -> None:
         self._url, self.patience = url, patience
+        self._parts = urlsplit(url if isinstance(url, str) else "", allow_fragments=not str(url).startswith("tcp"))
+        self.can_restart = self._parts.scheme == "tcp"
+        """Whether an empty store may be one that was lost under a running job."""
+        name = quote(unquote(self._parts.path).strip("/"), safe="") if self.can_restart else ""
+        self._prefix = f"torch_gradpush/elastic {name}".rstrip()
         self._store: dist.Store | None = None
         self._server: dist.Store | None = None
+        self._stuck: list[threading.Thread] = []
 
-    @property
-    def can_restart(self) -> bool:
-        """Whether an empty store may be one that was lost under a running job."""
-        return isinstance(self._url, str) and self._url.startswith("tcp")
+    def own_address(self) -> str | None:
+        """The one that leads to the store, or None if the store has no address."""
+        host = self._url.host if isinstance(self._url, dist.TCPStore) else self._parts.hostname
+        address = host and sockets.address_towards(sockets.literal(host) or host)
+        if host and address and sockets.is_loopback(address) and not sockets.literal(host):
+            return sockets.outward_address() or address  # Debian resolves a host's own name to 127.0.1.1
+        return address or None
 
     def store(self, job: str) -> dist.Store:
         return self._call(lambda store: dist.PrefixStore(job, store))
@@ -85,12 +104,14 @@ class Rendezvous:
 
         def attempt() -> None:
             try:
-                store = self._store = self._store or dist.PrefixStore("torch_gradpush/elastic", self._open())
-                outcome.append(action(store))
+                outcome.append(action(dist.PrefixStore(self._prefix, self._open())))
             except (RuntimeError, OSError) as error:
                 outcome.append(error)
 
-        start_thread(attempt).join(self.patience)
+        self._stuck = [thread for thread in self._stuck if thread.is_alive()]
+        if len(self._stuck) < _MOST_STUCK:
+            self._stuck.append(thread := start_thread(attempt))
+            thread.join(self.patience)
         if outcome and not isinstance(outcome[0], Exception):
             return outcome[0]
         self._store = None
@@ -100,17 +121,40 @@ class Rendezvous:
     def _open(self) -> dist.Store:
         if not isinstance(self._url, str):
             return self._url
-        parts, timeout = urlsplit(self._url), timedelta(seconds=self.patience)
-        if parts.scheme == "file":
-            return dist.FileStore(unquote(parts.path), -1)
-        host, port = str(parts.hostname), parts.port or 0
+        if self._parts.scheme == "file":
+            return _file_store(unquote(self._parts.path))
+        store = self._store = self._store or self._connect()
+        return store
+
+    def _connect(self) -> dist.Store:
+        name, port = str(self._parts.hostname), self._parts.port or 0
+        host = sockets.literal(name) or name
         try:
             socket.create_connection((host, port), 1).close()  # TCPStore itself would retry, and log each attempt
         except ConnectionRefusedError:
             if not _is_local(host):
                 raise
-            self._server = dist.TCPStore(host, port, is_master=True, timeout=timeout, wait_for_workers=False)
-        return dist.TCPStore(host, port, timeout=timeout, wait_for_workers=False)
+            self._server = sockets.serve_store(host, port, self.patience)
+        return dist.TCPStore(host, port, timeout=timedelta(seconds=self.patience), wait_for_workers=False)
+
+
+def _file_store(path: str) -> dist.Store:
+    """A FileStore waits for its file's lock, without releasing the GIL, when it is made and when it is freed.
+
+    So it is made just after the lock has been seen free, and never freed. A file that has been replaced gets a new one.
+    """
+    import fcntl
+
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
+    key = path, os.fstat(descriptor).st_ino
+    if key in _FILE_STORES:
+        os.close(descriptor)
+    else:  # the file stays open, so that no other can get its number
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        _FILE_STORES[key] = store = dist.FileStore(path, -1)
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(store))
+    return _FILE_STORES[key]
 
 
 def _is_local(host: str) -> bool:

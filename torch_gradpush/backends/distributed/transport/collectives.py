@@ -7,7 +7,7 @@ waiting.
 import torch
 
 from ... import Combine, Reductions
-from ..connections.connections import Connections, make_tag
+from ..connections.connections import Connections, Tag, make_tag
 from ..connections.waiter import Task, each
 
 _SMALL = 1 << 13
@@ -23,8 +23,9 @@ def partners(names: list[int], name: int) -> set[int]:
 class Collective:
     """One collective among ``members``. ``label`` and ``serial`` tell its messages from those of any other."""
 
-    def __init__(self, connections: Connections, members: list[int], label: str, serial: int) -> None:
+    def __init__(self, connections: Connections, members: list[int], epoch: int, label: str, serial: int) -> None:
         self._connections, self._members, self._label, self._serial = connections, members, label, serial
+        self._epoch = epoch
         self._position = position = members.index(connections.name)
         # A binomial tree: clearing the lowest set bit of a position gives its parent's.
         reach = position & -position or 2 * len(members)
@@ -35,7 +36,7 @@ class Collective:
 
     def reduce(self, tensor: torch.Tensor, combine: Combine) -> Task:
         result = tensor.clone(memory_format=torch.contiguous_format)
-        tag = make_tag(f"{self._label} {result.nbytes}", self._serial)
+        tag = make_tag(f"{self._label} {result.nbytes}", self._serial, self._epoch)
         if result.nbytes > _SMALL and len(result) >= len(self._members):
             yield from self._ring(result, combine, tag)
             return result
@@ -49,7 +50,7 @@ class Collective:
 
     def broadcast(self, tensor: torch.Tensor) -> Task:
         result = tensor.clone(memory_format=torch.contiguous_format)
-        tag = make_tag(f"{self._label} {result.nbytes} down", self._serial)
+        tag = make_tag(f"{self._label} {result.nbytes} down", self._serial, self._epoch)
         if self._parent is not None:
             yield self._connections.recv(result, self._parent, tag)
         yield from each([self._connections.send(result, child, tag) for child in reversed(self._children)])
@@ -63,7 +64,7 @@ class Collective:
         except StopIteration:
             return
 
-    def _ring(self, result: torch.Tensor, combine: Combine, tag: int) -> Task:
+    def _ring(self, result: torch.Tensor, combine: Combine, tag: Tag) -> Task:
         """Each rank's part goes round once to be combined, and once more to be handed out."""
         size, position = len(self._members), self._position
         before, after = self._members[position - 1], self._members[(position + 1) % size]

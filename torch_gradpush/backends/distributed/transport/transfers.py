@@ -45,7 +45,7 @@ class Arrivals:
 
 def push(connections: Connections, route: Route, message: Message, minimum: bool, epoch: int, serial: int) -> Task:
     """The task gives the shares that ``Backend.push`` promises."""
-    tag = make_tag(f"{epoch} {len(message.raw)}", serial)
+    tag = make_tag(f"{epoch} {len(message.raw)}", serial, epoch)
     outbox = message
     if not message.raw.is_cpu:  # gloo sends from host memory only
         outbox = message.borrow(message.values.dtype, _CPU)
@@ -83,7 +83,7 @@ def exchange(
     serial: int,
 ) -> Task:
     """The task gives the payloads that arrived whole, by link. ``names`` are those of the graph's positions."""
-    tag, full_tag = (make_tag(f"{epoch} {size} {kind}", serial) for kind in ("coded", "full"))
+    tag, full_tag = (make_tag(f"{epoch} {size} {kind}", serial, epoch) for kind in ("coded", "full"))
     inboxes = {link: _bytes(_HEADER.size + size) for link in incoming}
     receives = {link: connections.recv(inbox, names[link[0]], tag) for link, inbox in inboxes.items()}
     outboxes, copies = [], []

@@ -1,0 +1,83 @@
+"""Making a broken connection again, or proving that the process at its other end is gone.
+
+Each rank serves a small store of its own. Two ranks swap new addresses through it, so they need no third party. And
+only a process that has ended stops listening there.
+"""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from datetime import timedelta
+
+import torch.distributed as dist
+
+from . import sockets
+from .connections import Connections
+from .peer import Peer
+from .waiter import start_thread
+
+_PATIENCE = 5.0
+
+
+class Repairs:
+    """``wanted`` says whether a rank is still worth connecting to, and ``on_refusal`` is told when one seems gone."""
+
+    def __init__(self, connections: Connections, wanted: Callable[[int], bool], on_refusal: Callable[[], None]) -> None:
+        self._connections, self._wanted, self._on_refusal = connections, wanted, on_refusal
+        host = connections.own_address()
+        self._server: dist.TCPStore | None = sockets.serve_store(host, 0, _PATIENCE)
+        self.address: sockets.Address = (host, self._server.port)
+        self._refused: dict[Peer, bool] = {}  # for each broken connection that is being seen to
+        self._threads: list[threading.Thread] = []
+        connections.on_close.append(self._stop)
+
+    def is_refused(self, peer: Peer) -> bool:
+        """Whether the peer's host says that it no longer listens. The first call starts the repair."""
+        if "listens" not in peer.status:  # it has never spoken
+            return True
+        if peer not in self._refused:
+            self._refused[peer] = False
+            self._start(self._repair, peer)
+        return self._refused[peer]
+
+    def _start(self, function: Callable[..., None], *arguments: object) -> threading.Thread:
+        thread = start_thread(function, *arguments)
+        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+        return thread
+
+    def _is_needed(self, peer: Peer) -> bool:
+        connections = self._connections
+        return connections.open and connections.peers.get(peer.name) is peer and self._wanted(peer.name)
+
+    def _repair(self, peer: Peer) -> None:
+        address, attempt, answered, pause = tuple(peer.status["listens"]), None, False, 0.02
+        while self._is_needed(peer):
+            answer = sockets.knock(address, 1)
+            self._refused[peer] = answer is False
+            if answer is False:
+                self._on_refusal()
+            # A process that is being killed may still answer once.
+            if answer and answered and not (attempt and attempt.is_alive()):
+                attempt = self._start(
+                    self._connect, peer, self.address if self._connections.name < peer.name else address
+                )
+            answered, pause = bool(answer), min(0.25, 1.5 * pause)
+            time.sleep(pause)
+        del self._refused[peer]
+
+    def _connect(self, peer: Peer, address: sockets.Address) -> None:
+        """Both ends use the store of the one with the lower name."""
+
+        def give_up() -> bool:
+            return not self._is_needed(peer) or self._refused.get(peer, True)
+
+        with contextlib.suppress(RuntimeError):
+            store = dist.TCPStore(*address, timeout=timedelta(seconds=_PATIENCE), wait_for_workers=False)
+            self._connections.open_pair(store, peer.name, min(_PATIENCE, self._connections.timeout / 3), give_up)
+
+    def _stop(self) -> None:
+        deadline = time.monotonic() + 1
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))
+        self._server = None

@@ -1,0 +1,124 @@
+"""What gloo and TCPStore do not offer: choosing the address to listen on, and a look at their sockets."""
+
+import contextlib
+import ipaddress
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+Address = tuple[str, int]
+_TRAFFIC = struct.Struct("120xQQ")
+"""Linux's ``tcp_info``, up to the bytes acknowledged and received."""
+
+
+class Socket:
+    """One of this process's sockets, which somebody else owns and may close at any time. Linux only."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._inode = descriptor, os.fstat(descriptor).st_ino
+        with self._borrowed() as view:
+            if view.getsockopt(socket.SOL_SOCKET, socket.SO_PROTOCOL) != socket.IPPROTO_TCP:
+                raise OSError("not TCP")
+            self.local = _plain(view.getsockname())
+            listening = view.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)
+            self.remote = None if listening else _plain(view.getpeername())
+
+    def traffic(self) -> int:
+        """The bytes that have crossed, both ways, or 0 if that cannot be told."""
+        with contextlib.suppress(OSError, struct.error), self._borrowed() as view:
+            return sum(_TRAFFIC.unpack(view.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TRAFFIC.size)))
+        return 0
+
+    def keep_alive(self, seconds: int) -> None:
+        """Probe the other end after so long without traffic. That also reveals a reset that never got here."""
+        with contextlib.suppress(OSError), self._borrowed() as view:
+            view.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, seconds)
+            view.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, seconds)
+            view.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 127)  # the most, as timeout= is the judge
+            view.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+    @contextlib.contextmanager
+    def _borrowed(self) -> Iterator[socket.socket]:
+        if os.fstat(self._descriptor).st_ino != self._inode:
+            raise OSError("closed")
+        # Told that the socket does not block, Python leaves its mode alone.
+        view = socket.socket(socket.AF_INET6, socket.SOCK_STREAM | socket.SOCK_NONBLOCK, 0, self._descriptor)
+        try:
+            yield view
+        finally:
+            view.detach()
+
+
+def own_sockets() -> list[Socket]:
+    """This process's TCP sockets. Off Linux there seem to be none."""
+    found = []
+    for name in os.listdir("/proc/self/fd") if sys.platform == "linux" else ():
+        with contextlib.suppress(OSError):
+            found.append(Socket(int(name)))
+    return found
+
+
+def _plain(address: tuple) -> Address:
+    return address[0].removeprefix("::ffff:"), address[1]
+
+
+def literal(host: str) -> str | None:
+    """The one address that ``host`` stands for, or None for a name, which each host resolves in its own way."""
+    with contextlib.suppress(ValueError):
+        return str(ipaddress.ip_address("127.0.0.1" if host == "localhost" else host))
+    return None
+
+
+def is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
+
+
+def address_towards(host: str) -> str | None:
+    """This host's address on the route to ``host``. Nothing is sent."""
+    with contextlib.suppress(OSError):
+        for family, kind, _, _, target in socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM):
+            with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
+                probe.connect(target)
+                return probe.getsockname()[0]
+    return None
+
+
+def outward_address() -> str | None:
+    """This host's address on its default route, or else on its first route to anywhere. Linux only."""
+    with contextlib.suppress(OSError), open("/proc/thread-self/net/route") as table:
+        routes = [line.split() for line in table][1:]
+        for _, destination, gateway, *_ in sorted(routes, key=lambda route: int(route[1], 16) != 0):
+            target = socket.inet_ntoa(struct.pack("=I", int(gateway, 16) or int(destination, 16)))
+            with contextlib.suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)  # the target may be a whole network
+                probe.connect((target, 9))
+                if not is_loopback(address := probe.getsockname()[0]):
+                    return address
+    return None
+
+
+def knock(address: Address, seconds: float) -> bool | None:
+    """True if something listens there, False if its host says that nothing does, and None if there is no answer."""
+    try:
+        socket.create_connection(address, seconds).close()
+    except ConnectionRefusedError:
+        return False
+    except OSError:
+        return None
+    return True
+
+
+def serve_store(host: str, port: int, seconds: float) -> dist.TCPStore:
+    """A store that listens at ``host`` alone, if that is ``literal``. By itself, it listens on every interface."""
+    settings: dict = {"is_master": True, "timeout": timedelta(seconds=seconds), "wait_for_workers": False}
+    if address := literal(host):
+        listener = socket.create_server((address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET)
+        host, port = address, listener.getsockname()[1]
+        settings |= {"master_listen_fd": listener.detach(), "use_libuv": torch.__version__ >= "2.8"}
+    return dist.TCPStore(host, port, **settings)

@@ -1,0 +1,73 @@
+"""The difference between two states: nests of dicts, lists and tuples, with tensors and plain values in them."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+
+from ...rule.coder import Coder
+
+_CPU = torch.device("cpu")
+_SMALL = 1 << 10
+"""Numbers in a tensor that is not worth describing in any other way."""
+_SAME, _CODES = "gradient_push: as before", "gradient_push: codes"
+
+
+def copy(state: Any) -> Any:
+    """With its tensors on the CPU."""
+    return _map(
+        lambda leaf, _: leaf.detach().to(_CPU, copy=True) if torch.is_tensor(leaf) else deepcopy(leaf), state, None
+    )
+
+
+def as_before(new: Any, old: Any, but: str) -> Any:
+    """``new``, with a mark in place of each large tensor that ``old`` has too, except under the key ``but``."""
+    return _map(lambda leaf, before: _SAME if _are_alike(leaf, before) else leaf, new, old, but)
+
+
+def between(old: Any, new: Any) -> Any:
+    """``new``, with each large tensor's change in 8 bits a number, which errs by a hundredth of that change."""
+
+    def describe(leaf: Any, before: Any) -> Any:
+        if not _are_alike(leaf, before):
+            return leaf
+        if torch.equal(leaf, before):
+            return _SAME
+        change = (leaf.float() - before.float()).reshape(1, -1)
+        if not leaf.is_floating_point() or not change.norm().isfinite():
+            return leaf
+        coder = Coder(8, leaf.numel(), _CPU)
+        return {_CODES: coder.encode(change, coder.signs(_CODES))}
+
+    return _map(describe, new, old)
+
+
+def apply(changes: Any, old: Any) -> Any:
+    def restore(leaf: Any, before: Any) -> Any:
+        if isinstance(leaf, dict):
+            coder = Coder(8, before.numel(), _CPU)
+            change = coder.decode(leaf[_CODES], coder.signs(_CODES), torch.float32)
+            return (before + change.view(before.shape)).to(before.dtype)
+        return before if isinstance(leaf, str) and leaf == _SAME else leaf
+
+    return _map(restore, changes, old)
+
+
+def _are_alike(new: Any, old: Any) -> bool:
+    def is_plain(tensor: Any) -> bool:
+        dense = type(tensor) is torch.Tensor and tensor.layout == torch.strided
+        return dense and not (tensor.is_complex() or tensor.is_quantized)
+
+    return is_plain(new) and is_plain(old) and (new.shape, new.dtype) == (old.shape, old.dtype) and new.numel() > _SMALL
+
+
+def _map(function: Callable[[Any, Any], Any], new: Any, old: Any, but: str | None = None) -> Any:
+    """``function`` on each leaf of ``new``, and on what ``old`` has in that place, or None."""
+    if isinstance(new, dict) and _CODES not in new:
+        before = old if isinstance(old, dict) else {}
+        return {key: item if key == but else _map(function, item, before.get(key), but) for key, item in new.items()}
+    if type(new) in (list, tuple):
+        before = dict(enumerate(old)) if type(old) in (list, tuple) else {}
+        return type(new)(_map(function, item, before.get(index), but) for index, item in enumerate(new))
+    return function(new, old)
