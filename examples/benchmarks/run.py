@@ -29,7 +29,7 @@ OTHERS = {
     "convergence": convergence.report,
     "overheads": overheads.report,
 }
-WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "churn", "convergence", "overheads"}
+WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads"}
 
 
 def main() -> None:

@@ -1,190 +1,187 @@
-"""One schedule of kills, joins and a freeze, for an elastic job, torchft, and restarting from checkpoints."""
+"""One schedule of churn on slow links, for an elastic job and for torchft."""
 
 import argparse
 import contextlib
 import itertools
 import os
 import signal
-import socket
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
-from datetime import timedelta
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import hosts
+import methods
 import numpy as np
 import torch
 import torch.distributed as dist
-from methods import torchft_manager
-from race import context, wait_for
+from race import context
 from tasks import data
+from torch import nn
 from torch.nn.functional import cross_entropy
 
 from torch_gradpush import Elastic, GradientPush
 
-SECONDS, TIMEOUT, FIRST, STEP, SAVE_EVERY = 60, 5.0, 4, 0.02, 100
-EVENTS = {6: "kill", 14: "join", 22: "freeze", 34: "join", 42: "kill", 50: "join"}
-"""A kill or a freeze hits the oldest host."""
+SECONDS, FIRST, STEP, PORT = 90, 4, 0.1, 29400
+TIMEOUT, TORCHFT_TIMEOUT, OUTAGE = 3.0, 20.0, 1.0
+"""torchft's must cover a whole transfer of the state, which takes several of ours."""
+EVENTS = {15: "kill", 25: "join", 55: "reset", 62: "outage", 70: "freeze"}
+"""All but the join hit the oldest host."""
+_SERVER = FIRST + 1
+"""The host of our store and of torchft's lighthouse."""
+
+Steps = Iterator[Callable[[int, int], None]]
 
 
-def _steps(name: int, folder: Path, model: torch.nn.Module, digits: Any) -> Iterator[Any]:
-    """Each item is a function that computes a gradient, and one that logs a finished step."""
-    with (folder / f"log-{name}").open("a", buffering=1) as log:
-        losses = []
+def _steps(name: int, folder: Path, model: nn.Module, digits: Any) -> Steps:
+    """Each item comes with fresh gradients, and is a function that logs the finished step and the number of ranks."""
+    with (folder / f"log-{name}").open("a", buffering=1) as file:
 
-        def backward() -> None:
+        @torch.no_grad()
+        def log(step: int, size: int) -> None:
+            loss = cross_entropy(model(digits.test_inputs[:128]), digits.test_labels[:128])
+            print(time.monotonic(), name, step, size, float(loss), file=file)
+
+        while True:
             time.sleep(STEP)
+            model.zero_grad()
             picked = torch.randint(len(digits.labels), (16,))
-            (loss := cross_entropy(model(digits.inputs[picked]), digits.labels[picked])).backward()
-            losses[:] = [loss.item()]
-
-        yield from itertools.repeat(
-            (backward, lambda step, size: print(time.monotonic(), step, size, *losses, file=log))
-        )
+            cross_entropy(model(digits.inputs[picked]), digits.labels[picked]).backward()
+            yield log
 
 
-def _elastic(name: int, folder: Path, address: Any, model: torch.nn.Module, digits: Any) -> None:
-    backend = Elastic(f"tcp://127.0.0.1:{address}", FIRST)
-    optimizer = GradientPush.wrap(torch.optim.SGD(model.parameters(), 0.03), backend=backend, delay=1, timeout=TIMEOUT)
-    for step, (backward, log) in enumerate(_steps(name, folder, model, digits), optimizer.connect(model) + 1):
-        optimizer.zero_grad()
-        backward()
+def _elastic(name: int, base: torch.optim.Optimizer, model: nn.Module, steps: Steps, **options: Any) -> None:
+    backend = Elastic(f"tcp://{hosts.address(_SERVER)}:{PORT}/churn", FIRST)
+    optimizer = GradientPush.wrap(base, backend=backend, wire_bits=2, timeout=TIMEOUT, **options)
+    optimizer.connect(model)
+    for step, log in zip(optimizer.job_steps(10**9), steps):
         optimizer.step()
         log(step, optimizer.world_size)
 
 
-def _torchft(name: int, folder: Path, address: Any, model: torch.nn.Module, digits: Any) -> None:
-    state = {"state_dict": model.state_dict, "load_state_dict": model.load_state_dict}
-    manager = torchft_manager(f"http://127.0.0.1:{address}", f"host_{name}", TIMEOUT, min_replica_size=2, **state)
-    optimizer = torch.optim.SGD(model.parameters(), 0.03)
-    for backward, log in _steps(name, folder, model, digits):
+def _torchft(name: int, base: torch.optim.Optimizer, model: nn.Module, steps: Steps) -> None:
+    def load(state: list[Any]) -> None:
+        model.load_state_dict(state[0])
+        base.load_state_dict(state[1])
+
+    methods.own_address = hosts.address(name)
+    state = {"state_dict": lambda: [model.state_dict(), base.state_dict()], "load_state_dict": load, "init_sync": False}
+    lighthouse = f"http://{hosts.address(_SERVER)}:{PORT}"
+    manager = methods.torchft_manager(lighthouse, f"host_{name}", TORCHFT_TIMEOUT, min_replica_size=2, **state)
+    while True:
         manager.start_quorum()
-        optimizer.zero_grad()
-        backward()
+        log = next(steps)
         flat = torch.cat([param.grad.flatten() for param in model.parameters()])
         manager.allreduce(flat).wait()
         if manager.should_commit():
             for param, part in zip(model.parameters(), flat.split([p.numel() for p in model.parameters()])):
                 param.grad = part.view_as(param)
-            optimizer.step()
+            base.step()
             log(manager.current_step(), manager.num_participants())
 
 
-def _restarting(name: int, folder: Path, address: Any, model: torch.nn.Module, digits: Any) -> None:
-    attempt, rank, size = address
-    dist.init_process_group("gloo", f"file://{folder}/store-{attempt}", timedelta(seconds=TIMEOUT), size, rank)
-    done, saved = 0, folder / "checkpoint"
-    if saved.exists():
-        done, weights = torch.load(saved)
-        model.load_state_dict(weights)
-    wrapped, optimizer = torch.nn.parallel.DistributedDataParallel(model), torch.optim.SGD(model.parameters(), 0.03)
-    for step, (backward, log) in enumerate(_steps(name, folder, wrapped, digits), done + 1):
-        optimizer.zero_grad()
-        backward()
-        optimizer.step()
-        log(step, size)
-        if step % SAVE_EVERY == 0 and rank == 0:
-            torch.save((step, model.state_dict()), draft := folder / "draft")
-            draft.replace(saved)
-
-
-def _host(function: Any, *arguments: Any) -> None:
-    os.environ |= {"GLOO_SOCKET_IFNAME": "lo"}
-    os.dup2(os.open(arguments[1] / "errors", os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)  # they die noisily, on purpose
+def _host(function: Any, name: int, namespace: str, folder: Path, digits: Any) -> None:
+    hosts.enter(namespace)
+    os.environ |= {"GLOO_SOCKET_IFNAME": "eth0"}
+    os.dup2(os.open(folder / "errors", os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)  # they die noisily, on purpose
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    torch.manual_seed(arguments[0])
-    function(*arguments[:3], torch.nn.Linear(64, 10), arguments[3])
+    if name == _SERVER:
+        _serve(function is _torchft)
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(64, 800), nn.ReLU(), nn.Linear(800, 800), nn.ReLU(), nn.Linear(800, 10))
+    torch.manual_seed(name)
+    function(name, torch.optim.AdamW(model.parameters(), 1e-4, fused=True), model, _steps(name, folder, model, digits))
 
 
-def _lighthouse(name: int, folder: Path, port: int, *_: object) -> None:
-    from torchft.coordination import LighthouseServer
+def _serve(lighthouse: bool) -> None:
+    if lighthouse:
+        from torchft.coordination import LighthouseServer
 
-    # Its heartbeat timeout is also how long a killed host is waited for, so it is set far below TIMEOUT.
-    server = LighthouseServer(f"127.0.0.1:{port}", 2, join_timeout_ms=100, quorum_tick_ms=10, heartbeat_timeout_ms=1000)
+        settings = {"join_timeout_ms": 10_000, "quorum_tick_ms": 10, "heartbeat_timeout_ms": int(1000 * TIMEOUT)}
+        _server = LighthouseServer(f"{hosts.address(_SERVER)}:{PORT}", 2, **settings)
+    else:
+        _server = dist.TCPStore(hosts.address(_SERVER), PORT, is_master=True, wait_for_workers=False)
     time.sleep(10 * SECONDS)
-    server.shutdown()
 
 
-def _store(name: int, folder: Path, port: int, *_: object) -> None:
-    """In a process of its own, as torchft's lighthouse is."""
-    store = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False)
-    (folder / "ready").write_text(str(store.port))
-    time.sleep(10 * SECONDS)
+def _run(function: Any, folder: Path, names: list[str], digits: Any) -> np.ndarray:
+    """Rows of seconds, host, step, ranks and loss, in the order of time. Hosts start with torch already imported."""
+    processes = {}
 
-
-def _run(function: Any, folder: Path, digits: Any) -> np.ndarray:
-    """Rows of seconds, step, ranks and loss, in the order of time. All hosts start with torch already imported."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    names, attempts, everyone = itertools.count(), itertools.count(), []
-
-    def start(address: Any = port, target: Any = function) -> Any:
-        everyone.append(context.Process(target=_host, args=(target, next(names), folder, address, digits)))
-        everyone[-1].start()
-        return everyone[-1]
-
-    def restart(size: int) -> list[Any]:
-        for process in everyone:
-            process.kill()
-        attempt = next(attempts)
-        return [start((attempt, rank, size)) for rank in range(size)]
+    def start(name: int) -> None:
+        processes[name] = context.Process(target=_host, args=(function, name, names[name], folder, digits))
+        processes[name].start()
 
     try:
-        if function is _torchft:
-            start(target=_lighthouse)
-        elif function is _elastic:
-            wait_for((folder / "ready").exists, [start(target=_store)], 60)
-        hosts = restart(FIRST) if function is _restarting else [start() for _ in range(FIRST)]
-        deadline = time.monotonic() + 60
+        start(_SERVER)
+        time.sleep(5)
+        for name in range(FIRST):
+            start(name)
+        deadline = time.monotonic() + 120
         while sum(bool(path.stat().st_size) for path in folder.glob("log-*")) < FIRST:
             if time.monotonic() > deadline:
                 raise RuntimeError((folder / "errors").read_text()[-3000:])
             time.sleep(0.05)
-        begin = time.monotonic()
+        begin, oldest = time.monotonic(), 0
         for moment, event in EVENTS.items():
             time.sleep(max(0, begin + moment - time.monotonic()))
-            if event != "join":
-                os.kill(hosts.pop(0).pid, signal.SIGKILL if event == "kill" else signal.SIGSTOP)
-            if function is _restarting:  # an ideal supervisor, which acts at once on all but silence
-                time.sleep(TIMEOUT * (event == "freeze"))
-                hosts = restart(len(hosts) + (event == "join"))
-            elif event == "join":
-                hosts.append(start())
+            if event == "join":
+                start(FIRST)
+            elif event == "reset":
+                hosts.reset(names[oldest], hosts.address(oldest + 1))
+            elif event == "outage":
+                hosts.partition(names, [oldest])
+                time.sleep(OUTAGE)
+                hosts.partition(names, [])
+            else:
+                os.kill(processes[oldest].pid, signal.SIGKILL if event == "kill" else signal.SIGSTOP)
+                oldest += 1
         time.sleep(max(0, begin + SECONDS - time.monotonic()))
     finally:
-        for process in everyone:
+        for process in processes.values():
             with contextlib.suppress(ProcessLookupError):
                 process.kill()
             process.join()
     lines = [line.split() for path in folder.glob("log-*") for line in path.read_text().splitlines()]
-    rows = np.array(sorted([*map(float, line)] for line in lines if len(line) == 4)) - [begin, 0, 0, 0]
-    return rows[(rows[:, 0] >= 0) & (rows[:, 0] <= SECONDS)]
+    rows = np.array(sorted([*map(float, line)] for line in lines if len(line) == 5)) - [begin, 0, 0, 0, 0]
+    return rows[rows[:, 0] <= SECONDS]
 
 
-def _pauses(rows: np.ndarray) -> dict[str, float]:
-    """For each kind of event, the longest time for which the job then reached no new step."""
-    furthest = np.maximum.accumulate(rows[:, 1])
-    times = np.append(rows[np.diff(furthest, prepend=0) > 0, 0], SECONDS)
-    pauses: dict[str, float] = {}
-    for (moment, event), until in zip(EVENTS.items(), [*list(EVENTS)[1:], SECONDS]):
-        gaps = np.diff(times)[(times[1:] > moment) & (times[:-1] < until - 0.2)]
-        pauses[event] = max(pauses.get(event, 0), float(gaps.max()))
-    return pauses
+def _figures(rows: np.ndarray) -> str:
+    """All are of the first hosts, and a host's loss is compared with its own when the event began."""
+    own = [rows[rows[:, 1] == name] for name in range(FIRST)]
+    usual = np.median(np.concatenate([np.diff(each[:, 0]) for each in own]))
+    longest, rises = [], []
+    for moment, until in itertools.pairwise([*EVENTS, SECONDS]):
+        gaps = []
+        for each in own:
+            times, losses = each[:, 0], each[:, 4]
+            if times[-1] > moment + 1 or each is own[-1]:
+                ends = np.append(times[1:], SECONDS if each is own[-1] else times[-1])
+                gaps += [*(ends - times)[(ends > moment) & (times < until)]]
+                rises += [*(losses[(times > moment) & (times < until)] - losses[times <= moment][-1:])]
+        longest.append(f"{max(gaps):.2f}")
+    last = own[-1][-1]
+    return f"{last[2]:,.0f} | {last[4]:.3f} | {last[3]:.0f} | {usual:.2f} | {' | '.join(longest)} | {max(rises):+.3f}"
 
 
 def report(args: argparse.Namespace) -> str:
     digits = data.load("digits")
-    lines = ["| method | useful steps | longest pause in s: kill | join | freeze |", "|---|--:|--:|--:|--:|"]
-    for label, function in (("Elastic", _elastic), ("torchft", _torchft), ("DDP, restarted", _restarting)):
-        with tempfile.TemporaryDirectory() as folder:
-            rows = _run(function, Path(folder), digits)
-        pauses = " | ".join(f"{seconds:.2f}" for seconds in _pauses(rows).values())
-        lines.append(f"| {label} | {rows[:, 1].max() - rows[0, 1]:,.0f} | {pauses} |")
-        if function is _elastic:
+    lines = [
+        f"| method | steps | held-out loss | ranks at the end | usual step, s | longest: {' | '.join(EVENTS.values())} "
+        "| largest rise in loss |",
+        "|---|" + "--:|" * (5 + len(EVENTS)),
+    ]
+    contenders = {'`period="auto"`': partial(_elastic, period="auto"), "`delay=1`": partial(_elastic, delay=1)}
+    for label, function in (contenders | {"torchft": _torchft}).items():
+        with hosts.shaped_hosts(_SERVER + 1, "10mbit", "16kb") as names, tempfile.TemporaryDirectory() as folder:
+            rows = _run(function, Path(folder), names, digits)
+        lines.append(f"| {label} | {_figures(rows)} |")
+        if "auto" in label:
             _plot(rows, args.out / "churn.png")
     return "\n".join(lines)
 
@@ -194,11 +191,12 @@ def _plot(rows: np.ndarray, path: Path) -> None:
 
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     loss, ranks = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    loss.plot(rows[99:, 0], np.convolve(rows[:, 3], np.ones(100) / 100, "valid"))
-    loss.set(ylabel="training loss, mean of 100 batches", yscale="log")
-    ranks.step(rows[:, 0], rows[:, 2], where="post")
+    for name in np.unique(rows[:, 1]):
+        loss.plot(*rows[rows[:, 1] == name][:, [0, 4]].T, linewidth=0.8)
+    loss.set(ylabel="each host's held-out loss", yscale="log")
+    ranks.step(*rows[rows[:, 1] == FIRST - 1][:, [0, 3]].T, where="post")
     ranks.set(xlabel="seconds", ylabel="ranks", ylim=(2.5, 4.5), yticks=[3, 4])
     for moment, event in EVENTS.items():
         loss.axvline(moment, color="gray", linewidth=0.7)
-        loss.annotate(f" {event}", (moment, 0.92), xycoords=("data", "axes fraction"))
+        loss.annotate(f" {event}", (moment, 0.92), xycoords=("data", "axes fraction"), fontsize=8)
     figure.savefig(path, dpi=100)
