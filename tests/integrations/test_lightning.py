@@ -4,8 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from unittest.mock import patch
 
+import first_format
 import pytest
 import torch
 import torch.distributed as dist
@@ -13,7 +15,7 @@ from problem import assert_same, collectives_in, irregular, read_scalars, record
 from ranks import as_torchrun_would, run
 from torch import nn
 
-from torch_gradpush import GradientPush
+from torch_gradpush import GradientPush, PeerError
 
 
 def data(count, seed):
@@ -84,8 +86,7 @@ def resumes_exactly_and_saves_what_it_scored(rank, folder):
         resumed, _, _ = fit("resumed", 4, resume=folder / "whole" / "epoch=1-step=8.ckpt")
     assert messages == []
     assert_same(resumed.state_dict(), whole.state_dict(), 0)
-    dist.all_gather_object(states := [None] * 3, whole.state_dict())
-    assert_same(states[rank - 1], states[rank], 0)
+    assert_equal_everywhere(whole)
 
     plain = make_module().eval()
     plain.load_state_dict(torch.load(best.best_model_path, weights_only=True)["state_dict"])
@@ -157,10 +158,21 @@ def signalled(rank, number, step):
 
 
 def a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, folder):
-    from lightning.pytorch.callbacks import ModelCheckpoint
+    from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 
-    make_trainer(folder, 2).fit(whole := make_module(), StatefulLoader(rank))
+    def saving_at(step):
+        def save(trainer, *_):
+            if trainer.global_step == step:
+                trainer.save_checkpoint(folder / "whole.ckpt")
+
+        trainer = make_trainer(
+            folder, 2, callbacks=[LambdaCallback(on_train_batch_end=save)], enable_checkpointing=False
+        )
+        trainer.fit(whole := make_module(), StatefulLoader(rank))
+        return whole
+
     for step in (5, 7):  # they stop inside the first epoch, and at its end
+        whole = saving_at(step + 3)
         saving = ModelCheckpoint(folder / f"stopped-{step}", save_on_exception=True, save_on_train_epoch_end=False)
         trainer = make_trainer(folder, 2, callbacks=[saving])
         with pytest.raises(SystemExit):
@@ -171,7 +183,7 @@ def a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, fol
         trainer.fit(resumed := make_module(), StatefulLoader(rank), ckpt_path=path)
         assert trainer.optimizers[0].connect(None) == trainer.global_step > step + 3
         assert_same(resumed.state_dict(), whole.state_dict(), 0)
-    slurm_requeues(rank, folder / "slurm", whole)
+    slurm_requeues(rank, folder / "slurm", saving_at(6))
 
 
 def slurm_requeues(rank, folder, whole):
@@ -192,6 +204,87 @@ def slurm_requeues(rank, folder, whole):
         trainer.fit(resumed := make_module(), StatefulLoader(rank), ckpt_path="hpc")
     assert (folder / "calls").read_text() == "requeue 7\n"
     assert_same(resumed.state_dict(), whole.state_dict(), 0)
+
+
+def at_their_own_pace_ranks_take_equal_steps_and_stop_at_one(rank, folder):
+    """The slow rank lags by more than the timeout, while the others wait in the framework's own collective."""
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    def lag(module):
+        time.sleep(0.25 * (rank == 2))
+        return 1
+
+    gathering = LambdaCallback(on_train_batch_end=lambda trainer, *_: trainer.global_step == 12 and dist.barrier())
+    options = {"period": "auto", "wire_bits": 2, "timeout": 1.5}
+    trainer = make_trainer(folder, 1, options, callbacks=[gathering])
+    trainer.fit(module := make_module(on_batch=lag), data(168, 0))
+    assert trainer.optimizers[0].connect(None) == trainer.global_step == 14
+    assert_equal_everywhere(module)
+
+    trainer = make_trainer(folder, 1, {"period": "auto"})
+    with pytest.raises(SystemExit):
+        trainer.fit(signalled(rank, signal.SIGTERM, 3), data(60_000, 0))
+    dist.all_gather_object(steps := [None] * 3, trainer.global_step)
+    assert len({*steps}) == 1 and 3 < steps[0] < 5000
+
+
+def new_optimizers_gossip_and_a_failing_rank_saves_alone(rank, folder):
+    from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+
+    def renew(trainer, *_):
+        if trainer.global_step == 3:
+            trainer.strategy.setup_optimizers(trainer)
+
+    trainer = make_trainer(folder, 1, callbacks=[LambdaCallback(on_train_batch_start=renew)])
+    trainer.fit(module := make_module(), data(96, 0))
+    assert trainer.optimizers[0].connect(None) == 8 - 3
+    assert_equal_everywhere(module)
+
+    saving = ModelCheckpoint(folder / "failed", save_on_exception=True, save_last=True)
+    module = make_module(on_batch=lambda module: 1 / ((rank, module.global_step) != (0, 3)))
+    with pytest.raises(PeerError if rank else ZeroDivisionError):
+        make_trainer(folder, 1, {"timeout": 1}, callbacks=[saving]).fit(module, data(96, 0))
+    if rank == 0:
+        assert_same(torch.load(folder / "failed" / "last.ckpt")["state_dict"], module.state_dict(), 0)
+
+
+def fits_in_with_the_cli_and_the_old_import(folder):
+    import pytorch_lightning
+    from lightning.pytorch.cli import LightningCLI
+    from lightning.pytorch.demos.boring_classes import BoringModel
+    from pytorch_lightning.demos import boring_classes
+
+    from torch_gradpush.integrations.pytorch_lightning import GradientPushStrategy
+
+    options = {"period": "auto", "wire_dtype": "bfloat16", "topology": "ring", "find_unused_parameters": True}
+    strategy = {"class_path": "torch_gradpush.integrations.lightning.GradientPushStrategy", "init_args": options}
+    settings = {"accelerator": "cpu", "devices": 3, "max_steps": 2, "logger": False, "default_root_dir": str(folder)}
+    cli = LightningCLI(
+        BoringModel, args={"trainer": settings | {"strategy": strategy}}, run=False, save_config_callback=None
+    )
+    old = pytorch_lightning.Trainer(strategy=GradientPushStrategy(wire_dtype=torch.bfloat16), **settings)
+    for trainer, module in ((cli.trainer, cli.model), (old, boring_classes.BoringModel())):
+        trainer.fit(module)
+        assert trainer.optimizers[0]._node.options.wire_dtype == torch.bfloat16
+        assert_equal_everywhere(module)
+    for wrong, message in (({"ddp_comm_hook": print}, "gossip takes the place"), ({"dealy": 1}, "dealy")):
+        with pytest.raises((ValueError, TypeError), match=message):
+            GradientPushStrategy(**wrong)
+
+
+def the_first_format_resumes_exactly_unless_its_weights_were_edited(rank, folder):
+    path = first_format.FOLDER / "step=3.ckpt"
+    assert_same(first_format.fit(folder, path), torch.load(first_format.FOLDER / "final.pt")["lightning"], 1e-5)
+    checkpoint, seen = torch.load(path), []
+    checkpoint["state_dict"]["net.0.weight"][0] = 0
+    torch.save(checkpoint, edited := folder / f"edited-{rank}.ckpt")
+    first_format.fit(folder, edited, lambda net: seen.append(net[0].weight.clone()))
+    assert_same(seen, [checkpoint["state_dict"]["net.0.weight"]], 0)
+
+
+def assert_equal_everywhere(module):
+    dist.all_gather_object(states := [None] * 3, module.state_dict())
+    assert_same(states[1:], states[:2], 0)
 
 
 def opens_in_plain_lightning(folder):
@@ -216,6 +309,11 @@ def test_the_strategy(tmp_path):
         exec(snippets_of("frameworks.md", "GradientPushStrategy")[0], {"module": make_module(), "loader": data(24, 0)})
         mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, tmp_path)
         a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, tmp_path)
+        at_their_own_pace_ranks_take_equal_steps_and_stop_at_one(rank, tmp_path)
+        new_optimizers_gossip_and_a_failing_rank_saves_alone(rank, tmp_path)
+        dist.barrier()
+        fits_in_with_the_cli_and_the_old_import(tmp_path)
+        the_first_format_resumes_exactly_unless_its_weights_were_edited(rank, tmp_path / "first")
         with pytest.raises(ValueError, match="need all of its ranks"):
             os.environ["LOCAL_WORLD_SIZE"] = "1"
             make_trainer(tmp_path, 1, {"on_peer_failure": "continue"})
@@ -229,13 +327,21 @@ def test_the_strategy(tmp_path):
 
 
 @pytest.mark.slow
-def test_lightning_s_own_launcher(tmp_path):
-    """It starts this file again for each further rank."""
-    subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=200)
+@pytest.mark.parametrize("method", ["popen", "spawn", "fork"])
+def test_lightning_s_own_launchers(method, tmp_path):
+    """They start this file again for each further rank, or fork it."""
+    subprocess.run([sys.executable, __file__, tmp_path, method], check=True, timeout=200)
     states = [torch.load(tmp_path / f"rank-{rank}") for rank in range(3)]
     assert_same(states[1:], states[:2], 0)
 
 
+def save_weights(trainer, module):
+    torch.save(module.state_dict(), f"{sys.argv[1]}/rank-{trainer.global_rank}")
+
+
 if __name__ == "__main__":
-    (launched := make_trainer(sys.argv[1], 1)).fit(trained := make_module(), data(96, 0))
-    torch.save(trained.state_dict(), f"{sys.argv[1]}/rank-{launched.global_rank}")
+    from lightning.pytorch.callbacks import LambdaCallback
+    from lightning.pytorch.demos.boring_classes import BoringModel
+
+    given = {"delay": 1, "start_method": sys.argv[2]}
+    make_trainer(sys.argv[1], 1, given, callbacks=[LambdaCallback(on_fit_end=save_weights)]).fit(BoringModel())

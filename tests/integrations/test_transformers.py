@@ -2,7 +2,9 @@
 
 import os
 import signal
+import time
 
+import first_format
 import pytest
 import torch
 import torch.distributed as dist
@@ -15,7 +17,7 @@ def text(count):
     return [{"input_ids": row, "labels": row} for row in tokens]
 
 
-def make_trainer(folder, on_step=None, plain=False, **settings):
+def make_trainer(folder, on_step=None, plain=False, save_at=None, gossip=None, **settings):
     from transformers import (
         EarlyStoppingCallback,
         GPT2Config,
@@ -32,6 +34,9 @@ def make_trainer(folder, on_step=None, plain=False, **settings):
             if on_step:
                 on_step(state.global_step)
 
+        def on_step_end(self, args, state, control, **kwargs):
+            control.should_save |= state.global_step == save_at
+
     torch.manual_seed(int(os.environ.get("RANK", 0)))
     model = GPT2LMHeadModel(GPT2Config(vocab_size=16, n_positions=8, n_embd=16, n_layer=1, n_head=2))
     defaults = {
@@ -43,14 +48,17 @@ def make_trainer(folder, on_step=None, plain=False, **settings):
     defaults |= {"use_cpu": True, "report_to": [], "disable_tqdm": True, "logging_steps": 100, "save_strategy": "no"}
     arguments = TrainingArguments(str(folder), **defaults | settings)
     callbacks = [EachStep(), *([EarlyStoppingCallback(5)] if arguments.load_best_model_at_end else [])]
-    options = {} if plain else {"gossip": {"delay": 1, "wire_bits": 2, "topology": irregular(3), "timeout": 30}}
+    gossip = gossip or {"delay": 1, "wire_bits": 2, "topology": irregular(3), "timeout": 30}
+    options = {} if plain else {"gossip": gossip}
     kind = Trainer if plain else GradientPushTrainer
     return kind(model, arguments, train_dataset=text(96), eval_dataset=text(24), callbacks=callbacks, **options)
 
 
 def stops_on_sigterm_and_resumes_exactly(rank, folder):
     profiler = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU])
-    whole = make_trainer(folder, lambda step: {2: profiler.start, 6: profiler.stop}.get(step, lambda: None)())
+    whole = make_trainer(
+        folder / "whole", lambda step: {6: profiler.start, 10: profiler.stop}.get(step, int)(), save_at=5
+    )
     with recorded_warnings() as messages:
         whole.train()
         stopped = make_trainer(folder, lambda step: (rank, step) == (1, 2) and os.kill(os.getpid(), signal.SIGTERM))
@@ -80,6 +88,18 @@ def keeps_the_model_that_it_scored_and_trains_again(rank, folder):
     assert trainer.train().global_step == 12
 
 
+def goes_at_its_own_pace_and_opens_the_first_format(rank, folder):
+    settings = {"gossip": {"period": "auto", "wire_bits": 2}, "save_strategy": "steps", "save_steps": 8}
+    for resume in (None, True):
+        trainer = make_trainer(folder, lambda _: time.sleep(0.03 * rank), logging_steps=3, **settings)
+        assert trainer.train(resume and str(folder / "checkpoint-8")).global_step == 12
+        assert trainer.optimizer.optimizer.connect(None) == 12
+        dist.all_gather_object(states := [None] * 3, trainer.model.state_dict())
+        assert_same(states[rank - 1], states[rank], 0)
+    resumed = first_format.train(folder / "first", str(first_format.FOLDER / "checkpoint-3"))
+    assert_same(resumed, torch.load(first_format.FOLDER / "final.pt")["transformers"], 1e-5)
+
+
 def opens_in_a_plain_trainer(folder):
     from accelerate.state import AcceleratorState
 
@@ -95,6 +115,7 @@ def test_the_trainer(tmp_path):
         as_torchrun_would(rank)
         stops_on_sigterm_and_resumes_exactly(rank, tmp_path / "stopped")
         keeps_the_model_that_it_scored_and_trains_again(rank, tmp_path / "best")
+        goes_at_its_own_pace_and_opens_the_first_format(rank, tmp_path / "auto")
         given = make_trainer(tmp_path / "docs", max_steps=2)
         exec(
             snippets_of("frameworks.md", "GradientPushTrainer")[0],

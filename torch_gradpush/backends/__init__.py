@@ -78,6 +78,8 @@ class Ranks(ABC):
     """This process's global rank."""
     names: list[int]
     """The names of the group's processes."""
+    store: torch.distributed.Store | None = None
+    """Where they met."""
 
     @property
     def failed(self) -> bool:
@@ -166,6 +168,9 @@ class Backend(Ranks):
 
     def set_step(self, step: int) -> None:
         """Record that ``step`` steps are complete."""
+
+    def note_catching_up(self) -> None:
+        """This rank steps on, and any that are ahead may be waiting for it in a collective that is not ours."""
 
     def check(self) -> None:
         """Raise PeerError if the job has failed."""

@@ -37,7 +37,7 @@ class Phase(Enum):
     TORN = auto()
     """An exception ended the last step halfway."""
     SHOWING = auto()
-    """The parameters hold other values for a while, such as ``z_hat``."""
+    """The parameters hold ``z_hat`` for a while."""
 
 
 class Node:
@@ -56,6 +56,7 @@ class Node:
         self._phase = Phase.BETWEEN_STEPS
         self._stream: Stream | None = None  # with period="auto", once the ranks have agreed
         self._number: int | None = None  # what job_steps() has given for the coming step
+        self._has_equal_steps = False
         self._place = Place(0, 0)
         self._is_newcomer = False  # until its first step
         self._missed = 0  # the collectives after that step which the job had finished when this rank entered
@@ -158,7 +159,7 @@ class Node:
         self._phase = Phase.IN_STEP
         try:
             if self._stream:
-                number = max(self.steps + 1, self._number or self._stream.heard_step)
+                number = self._next_number(self._stream.heard_step)
                 self._place = Place(number, 0)
                 self.rule.descend_to(backend, self.replica.groups, number, descend)
                 self._stream.move(self._events())
@@ -229,6 +230,16 @@ class Node:
         self._catch_up("join()")
 
     # Ranks at their own pace.
+
+    def expect_equal_steps(self) -> None:
+        """The loop takes as many steps on every rank, so a slow one skips no numbers."""
+        self._has_equal_steps = True
+
+    def _next_number(self, heard: int) -> int:
+        if not self._has_equal_steps:
+            return max(self.steps + 1, self._number or heard)
+        self.backend.note_catching_up()
+        return self.steps + 1
 
     def job_steps(self, total: int, every: int | None, scheduler: Any) -> Iterator[int]:
         """See ``GradientPush.job_steps``."""
@@ -319,34 +330,22 @@ class Node:
         self._startup.copy_new_parameters(self.backend, for_good=False)
 
     @contextmanager
-    def showing_consensus(self, call: str) -> Iterator[None]:
-        """Collective. In the block the parameters hold ``z_bar``, and afterwards they are as they were."""
-        self.settle(call)
-        with self._showing(self.params):
-            synchronize.show(self.backend, self.replica, call)
-            yield
-
-    @contextmanager
     def showing_average(self) -> Iterator[None]:
-        """The same for ``z_hat``, which needs no collective."""
+        """In the block the parameters hold ``z_hat``, and afterwards they are as they were."""
         self.build()
         bundles = [bundle for bundle in self.rule.bundles if bundle.steps]
-        with self._showing([param for bundle in bundles for param in bundle.params]):
+        params = [param.detach() for bundle in bundles for param in bundle.params]
+        saved = [param.to("cpu", copy=True) for param in params]
+        before, self._phase = self._phase, Phase.SHOWING
+        try:
             for bundle in bundles:
                 for param, average in zip(bundle.params, bundle.kept_views["average"]):
                     param.detach().copy_(average)
             yield
-
-    @contextmanager
-    def _showing(self, params: list[torch.Tensor]) -> Iterator[None]:
-        saved = [param.detach().to("cpu", copy=True) for param in params]
-        before, self._phase = self._phase, Phase.SHOWING
-        try:
-            yield
         finally:
             self._phase = before
             for param, value in zip(params, saved):
-                param.detach().copy_(value)
+                param.copy_(value)
 
     def check_not_showing(self, call: str) -> None:
         if self._phase is Phase.SHOWING:
@@ -362,6 +361,10 @@ class Node:
                 stacklevel=3,
             )
         return state_dict.pack(self.replica, self._rounds())
+
+    def portable_state_dict(self) -> dict[str, Any]:
+        """One that goes with the consensus model, at any world size. It waits for no peer."""
+        return state_dict.made_portable(state_dict.pack(self.replica, Rounds.NONE))
 
     def check_state_dict(self, packed: dict[str, Any]) -> None:
         """Raise ValueError unless ``load_state_dict`` will succeed."""

@@ -72,8 +72,10 @@ def _host_for(store: Any) -> str | None:
 class DistributedBackend(Backend):
     """One node a process. It starts with the connections that collectives need; ``prepare`` adds the topology's."""
 
+    store: dist.Store
+
     def __init__(self, connections: Connections, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
-        self.connections, self._store, self._group = connections, store, group
+        self.connections, self.store, self._group = connections, store, group
         self.membership: Membership | None = None
         self._may_use_group = group is not None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
@@ -91,7 +93,7 @@ class DistributedBackend(Backend):
 
     def connect(self, names: set[int]) -> None:
         shared = self._group is not None  # an elastic job's first ranks try again after a failure
-        if missing := self.connections.connect(self._store, sorted(names), self.connections.timeout, shared):
+        if missing := self.connections.connect(self.store, sorted(names), self.connections.timeout, shared):
             self.connections.give_up("absent", missing[0], "the start-up")
 
     def claim_group(self) -> None:
@@ -145,6 +147,9 @@ class DistributedBackend(Backend):
 
     def check(self) -> None:
         self.connections.check()
+
+    def note_catching_up(self) -> None:
+        self.connections.note_catching_up()
 
     def at_close(self, callback: Callable[[], None]) -> None:
         self.connections.on_close.append(callback)

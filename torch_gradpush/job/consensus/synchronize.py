@@ -1,7 +1,5 @@
 """Giving every rank one model."""
 
-import torch
-
 from ...backends import Backend
 from ..state.replica import REPLICAS, Replica
 from . import averaging, model_state, z_bar
@@ -27,11 +25,3 @@ def synchronize(backend: Backend, replica: Replica, model: model_state.Model | N
     slots |= model_state.slots_in(replica.groups, replica.frozen)
     differing, unlike = model_state.unify(backend, slots, averaging.averaged(slots, buffers), ACTIVITY)
     return averaging.warning(slots, buffers, differing, unlike)
-
-
-@torch.no_grad()
-def show(backend: Backend, replica: Replica, activity: str) -> None:
-    """Collective: write to the optimizer's parameters what ``synchronize`` would, and change nothing else."""
-    z_bar.show(backend, replica.rule.bundles, activity)
-    frozen = model_state.slots_in(replica.groups, replica.frozen)
-    model_state.unify(backend, frozen, frozen, activity)

@@ -33,22 +33,6 @@ def gap(backend: Backend, bundles: Sequence[Bundle], activity: str) -> float:
 @torch.no_grad()
 def synchronize(backend: Backend, bundles: Sequence[Bundle], activity: str) -> None:
     """Give every node ``z_bar`` and ``y = 1``."""
-    for bundle in _filled_with_means(backend, bundles, activity):
-        bundle.push_sum.call_off()
-        bundle.push_sum.weight.fill_(1)
-        bundle.note_equal_nodes()
-        bundle.write()
-
-
-@torch.no_grad()
-def show(backend: Backend, bundles: Sequence[Bundle], activity: str) -> None:
-    """Write ``z_bar`` to the parameters, and change nothing else."""
-    for bundle in _filled_with_means(backend, bundles, activity):
-        torch._foreach_copy_(bundle.params, bundle.views)
-
-
-def _filled_with_means(backend: Backend, bundles: Sequence[Bundle], activity: str) -> Iterator[Bundle]:
-    """Each bundle, while its values hold their mean."""
     with ProgressBar(backend, activity, sum(bundle.width * bundle.wide.itemsize for bundle in bundles)) as bar:
         for bundle in bundles:
             with bundle.loaded():
@@ -56,7 +40,10 @@ def _filled_with_means(backend: Backend, bundles: Sequence[Bundle], activity: st
                 for columns in _chunks(values):
                     values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
                     bar.add(bundle.z[0, columns].nbytes)
-                yield bundle
+                bundle.push_sum.call_off()
+                bundle.push_sum.weight.fill_(1)
+                bundle.note_equal_nodes()
+                bundle.write()
 
 
 def weights_are_whole(backend: Backend, bundles: Sequence[Bundle], place: list[int] | None, activity: str) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import torch
 
 from ...rule.coder import Coder
@@ -19,6 +20,16 @@ def copy(state: Any) -> Any:
     return _map(
         lambda leaf, _: leaf.detach().to(_CPU, copy=True) if torch.is_tensor(leaf) else deepcopy(leaf), state, None
     )
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(are_equal(one[key], other[key]) for key in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(are_equal, one, other))
+    if torch.is_tensor(one) and torch.is_tensor(other):
+        return torch.equal(one.to(_CPU), other.to(_CPU))
+    return bool(np.array_equal(one, other)) if isinstance(one, np.ndarray) else bool(one == other)
 
 
 def as_before(new: Any, old: Any, but: str) -> Any:

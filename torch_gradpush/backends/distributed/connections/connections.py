@@ -157,7 +157,8 @@ class Connections:
     def _describe(self, peer: Peer) -> Status:
         relay = self._someone_gave_up()
         notes = [item for item in list(self.notes.items()) if relay or item[0] == self.name]
-        status = {"notes": notes, "movements": self._movements}
+        idle = time.monotonic() - self.active_at
+        status = {"notes": notes, "movements": self._movements, "step": self.step, "idle": idle}
         return status | (self.tolerance.describe(peer) if self.tolerance else {})
 
     def _beat(self) -> None:
@@ -241,6 +242,12 @@ class Connections:
         self.step, self.active_at = step, now
         if not self.streaming:
             self.tick, self._owed = step, self._latest.get("shares")
+
+    def note_catching_up(self) -> None:
+        """If a peer has stopped at a later step, this rank's step counts as movement, and so nobody is late."""
+        statuses = [peer.status for peer in self.peers.values() if peer.status]
+        if any(status["step"] > self.step and status["idle"] > self.timeout / 4 for status in statuses):
+            self._note_movements(self._movements + 1)
 
     def drain(self, activity: str) -> None:
         if self.open and "background" in self._latest:

@@ -188,17 +188,16 @@ class Membership:
 
     def describe(self, peer: Peer) -> Status:
         with self.changed:
-            active, broken = self.connections.active_at, self._broken()
+            is_ready = self._promise and not (self._broken() or self.connections.failed)
             return self.extra | {
                 "current": self.current,
-                "proposal": self._proposal() if self._promise and not (broken or self.connections.failed) else None,
+                "proposal": self._proposal() if is_ready else None,
                 "broken": [name for name, other in self.connections.peers.items() if other.closed_at],
                 "listens": self._repairs.address,
                 "new": self.is_new,
                 "promise": self._promise,
                 "finished": self._finished,
-                "active": active,
-                "idle": time.monotonic() - active,
+                "active": self.connections.active_at,
                 "echo": peer.status.get("active") if self.counts(peer.name) else None,
             }
 

@@ -1,0 +1,38 @@
+"""The training loss that a plain Trainer logs, without its collective in every step.
+
+It weighs each rank's loss by its labelled tokens. Here the ranks note both, and combine them when they log.
+"""
+
+import statistics
+from collections.abc import Callable
+
+import torch
+
+
+class TokenLosses:
+    """One run's. ``total`` sums a tensor over the ranks."""
+
+    def __init__(self, total: Callable[[torch.Tensor], torch.Tensor]) -> None:
+        self._total = total
+        self._pending: dict[int, list[float]] = {}  # for each step: the loss times the tokens, and the tokens
+        self._logged: list[float] = []
+
+    def add(self, step: int, loss: float, tokens: float) -> None:
+        """``loss`` is one micro-batch's part of the step's, and ``tokens`` is the whole step's count on this rank."""
+        self._pending.setdefault(step, [0.0, tokens])[0] += loss * tokens
+
+    def recent_mean(self) -> float | None:
+        """Collective: over the steps since the last call, but for those with no token or no finite loss."""
+        if not self._pending:
+            return None
+        sums, tokens = self._total(torch.tensor([*self._pending.values()], device="cpu")).T
+        self._pending.clear()
+        losses = sums / tokens
+        recent = losses[losses.isfinite()].tolist()
+        self._logged += recent
+        return statistics.fmean(recent) if recent else None
+
+    def overall_mean(self) -> float | None:
+        """Collective."""
+        self.recent_mean()
+        return statistics.fmean(self._logged) if self._logged else None
