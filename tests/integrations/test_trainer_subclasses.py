@@ -24,6 +24,7 @@ def arguments(folder, kind=None, **settings):
     from transformers import TrainingArguments
 
     usual = {"max_steps": 4, "learning_rate": 0.02, "per_device_train_batch_size": 2}
+    usual["average_tokens_across_devices"] = True  # which older releases leave off
     return (kind or TrainingArguments)(str(folder), ddp_find_unused_parameters=False, **QUIET | usual | settings)
 
 

@@ -114,8 +114,8 @@ def test_the_trainer(tmp_path):
     def work(rank):
         as_torchrun_would(rank)
         stops_on_sigterm_and_resumes_exactly(rank, tmp_path / "stopped")
-        keeps_the_model_that_it_scored_and_trains_again(rank, tmp_path / "best")
         goes_at_its_own_pace_and_opens_the_first_format(rank, tmp_path / "auto")
+        keeps_the_model_that_it_scored_and_trains_again(rank, tmp_path / "best")  # its bf16 can outlast it
         given = make_trainer(tmp_path / "docs", max_steps=2)
         exec(
             snippets_of("frameworks.md", "GradientPushTrainer")[0],

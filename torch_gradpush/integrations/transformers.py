@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -25,6 +26,9 @@ from .training import Training
 from .wrapping import Wrapping
 
 __all__ = ["GradientPushTrainer"]
+
+if version("transformers").startswith("4."):  # on CPU ranks it resumes onto "cpu:0", which torch.load does not know
+    torch.serialization.register_package(947, lambda _: None, lambda storage, to: storage if to == "cpu:0" else None)
 
 
 class GradientPushTrainer(Trainer):
