@@ -47,7 +47,7 @@ def test_a_rank_whose_bytes_move_is_never_late_nor_are_those_that_wait_behind_it
 def test_the_others_train_on_while_a_newcomer_fetches_for_several_timeouts_and_churn_sends_little(tmp_path):
     def start(index):
         options = {"wrapped": "AdamW", "wire_bits": 2, "delay": 1, "timeout": 1.5, "before": on_host(names[index])}
-        return fleet.start(minimise(f"tcp://{network.address(0)}:29400", index, 3, width=250_000, **options))
+        return fleet.start(minimise(f"tcp://{network.address(0)}:29400", 10 + index / 10, 3, width=250_000, **options))
 
     def bytes_a_step(host, first, count):
         sent = {entry["step"]: entry["sent"] for entry in host.entries("sent")}

@@ -53,17 +53,15 @@ class References:
 
         A link that is new takes the reference of the opposite one, which both of its ends hold too.
         """
-        tensors, reaches = self.tensors, self.reaches
+        tensors = self.tensors
         self.clear()
-        self.redrawn = True
+        self.redrawn, self.first_reach = True, 1.0  # the links' past says little of their new pace
         for end, (side, link) in origins.items():
             same, opposite = _name(side, link), _name("in" if side == "out" else "out", (link[1], link[0]))
             if same in tensors:
                 self.tensors[_name(*end)] = tensors[same]
             elif opposite in tensors:
                 self.tensors[_name(*end)] = tensors[opposite].clone()
-            if same in reaches:
-                self.reaches[_name(*end)] = reaches[same]
 
     def checksum(self) -> int:
         """Over all nodes these add up to 0, if the two ends of every link hold the same."""
