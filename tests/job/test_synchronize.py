@@ -1,5 +1,8 @@
 """``synchronize()`` and the consensus gap."""
 
+import contextlib
+import io
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -8,6 +11,7 @@ from ranks import DEVICES, run
 from torch import nn
 
 from torch_gradpush import GradientPush
+from torch_gradpush.job.consensus import progress
 
 
 @pytest.mark.parametrize("delay", [0, 2])
@@ -50,3 +54,16 @@ def test_synchronize_gives_one_model_with_the_mean_batch_norm_statistics(device)
     assert_same(states[1], states[0], 0)
     assert_same(states[2]["3.running_mean"], torch.stack(befores).mean(0))
     assert states[0]["3.num_batches_tracked"] == 6
+
+
+def test_a_slow_call_shows_its_progress_on_the_first_rank_and_a_quick_one_nothing():
+    def work(rank):
+        optimizer = GradientPush([torch.full((1000,), float(rank))], 0, init_sync=False)
+        shown = []
+        for progress._QUIET_SECONDS in (60, 0):
+            with contextlib.redirect_stderr(output := io.StringIO()):
+                optimizer.synchronize()
+            shown.append("synchronize(): 100%" in output.getvalue())
+        return shown
+
+    assert run(3, work) == [[False, True], [False, False], [False, False]]
