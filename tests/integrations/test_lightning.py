@@ -228,16 +228,23 @@ def at_their_own_pace_ranks_take_equal_steps_and_stop_at_one(rank, folder):
     assert len({*steps}) == 1 and 3 < steps[0] < 5000
 
 
-def new_optimizers_gossip_and_a_failing_rank_saves_alone(rank, folder):
+def new_optimizers_and_teachers_end_equal_and_a_failing_rank_saves_alone(rank, folder):
     from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 
     def renew(trainer, *_):
         if trainer.global_step == 3:
             trainer.strategy.setup_optimizers(trainer)
 
-    trainer = make_trainer(folder, 1, callbacks=[LambdaCallback(on_train_batch_start=renew)])
-    trainer.fit(module := make_module(), data(96, 0))
-    assert trainer.optimizers[0].connect(None) == 8 - 3
+    def teach(trainer, module, *_):  # in the last epoch only, so after the teacher has been seen unchanged
+        if trainer.current_epoch == 2:
+            module.teacher.data += rank
+
+    module = make_module()
+    module.teacher = nn.Parameter(torch.zeros(4), requires_grad=False)
+    module.configure_optimizers = lambda: torch.optim.Adam(module.net.parameters())
+    trainer = make_trainer(folder, 3, callbacks=[LambdaCallback(on_train_batch_start=renew, on_train_batch_end=teach)])
+    trainer.fit(module, data(48, 0))
+    assert trainer.optimizers[0].connect(None) == 12 - 3 and module.teacher.tolist() == [4] * 4
     assert_equal_everywhere(module)
 
     saving = ModelCheckpoint(folder / "failed", save_on_exception=True, save_last=True)
@@ -310,7 +317,7 @@ def test_the_strategy(tmp_path):
         mixed_precision_clips_and_an_overflow_on_one_rank_still_gossips(rank, tmp_path)
         a_signal_on_one_rank_stops_all_at_one_step_and_they_resume_exactly(rank, tmp_path)
         at_their_own_pace_ranks_take_equal_steps_and_stop_at_one(rank, tmp_path)
-        new_optimizers_gossip_and_a_failing_rank_saves_alone(rank, tmp_path)
+        new_optimizers_and_teachers_end_equal_and_a_failing_rank_saves_alone(rank, tmp_path)
         dist.barrier()
         fits_in_with_the_cli_and_the_old_import(tmp_path)
         the_first_format_resumes_exactly_unless_its_weights_were_edited(rank, tmp_path / "first")

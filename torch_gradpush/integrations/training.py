@@ -20,6 +20,7 @@ class Training:
     def __init__(self, model: torch.nn.Module, handlers: Handlers) -> None:
         self.model, self._handlers = model, handlers
         self.optimizers: list[GradientPush] = []
+        self._checksums: dict[torch.Tensor, int] = {}  # of the frozen parameters, when they were last equal
         self._monitor: ConsensusMonitor | None = None
         self._points = _Points()
         self._signals: Signals | None = None
@@ -40,15 +41,21 @@ class Training:
 
         With no step since the last time, only what differs crosses the network.
         """
-        done = set()
+        done: set[torch.Tensor] = set()
         for optimizer in self.optimizers:
             node = node_of(optimizer)
             if node.steps and not node.replica.progress.synchronized:
                 optimizer.synchronize()
                 done.update(node.params)
+        ranks = node_of(self.optimizers[0]).ranks
+        # A frozen backbone is too large to be compared every time.
+        checksums = _checksums(self.model)
+        if not ranks.anyone(checksums != self._checksums, _ACTIVITY):
+            done.update(checksums)
         for model in (self.model, *averages):
             slots = model_state.slots_of(model, lambda param: param not in done)
-            model_state.unify(node_of(self.optimizers[0]).ranks, slots, averaging.averaged(slots, "first"), _ACTIVITY)
+            model_state.unify(ranks, slots, averaging.averaged(slots, "first"), _ACTIVITY)
+        self._checksums = _checksums(self.model)
 
     # Watching: the monitor, and signals.
 
@@ -85,6 +92,22 @@ class Training:
     def due_signal(self) -> int | None:
         """A signal that some rank has had. All ranks get it after the same step."""
         return self._signals.due() if self._signals else None
+
+
+def _checksums(model: torch.nn.Module) -> dict[torch.Tensor, int]:
+    """For those frozen parameters whose bits can be summed where they lie."""
+    return {
+        param: int(param.data.view(-1).view(torch.int32).sum(dtype=torch.int32))
+        for param in model.parameters()
+        if not param.requires_grad and _is_whole_words(param)
+    }
+
+
+def _is_whole_words(param: torch.Tensor) -> bool:
+    if torch.nn.parameter.is_lazy(param) or type(param.data) is not torch.Tensor or not model_state.is_dense(param):
+        return False
+    offset = param.storage_offset() * param.element_size()
+    return bool(param.numel()) and param.is_contiguous() and not param.is_meta and param.nbytes % 4 == offset % 4 == 0
 
 
 class _Points:

@@ -1,0 +1,116 @@
+"""What GradientPushTrainer keeps and does during one call of ``train()``."""
+
+import signal
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from transformers import Trainer
+
+from ..job.state import safe_load
+from ..job.state.state_dict import KEY
+from . import own_state
+from .signals import Handlers
+from .token_losses import TokenLosses
+from .training import Training
+from .wrapping import Wrapping
+
+
+class Run:
+    """``resumed_from`` is the checkpoint's folder, if any."""
+
+    def __init__(self, trainer: Trainer, wrapping: Wrapping, resumed_from: str | None) -> None:
+        self._trainer, self._wrapping, self._resumed_from = trainer, wrapping, resumed_from
+        self.weighs_tokens = trainer.args.average_tokens_across_devices
+        self.was_preempted = False
+        self.tokens: float | None = None  # the labelled ones in this rank's present step
+        self.losses = TokenLosses(self._total)
+        self._training: Training | None = None
+        self._handlers = Handlers([signal.SIGTERM])
+        self._handlers.install()
+        self._collectives_before = self._steps_with_collectives = 0
+
+    def begin(self) -> None:
+        """Collective. Trainer begins again after running out of memory."""
+        trainer = self._trainer
+        assert trainer.model is not None
+        if self._training:
+            self._training.stop_watching(cleanly=False)
+        self._training, self.losses = Training(trainer.model, self._handlers), TokenLosses(self._total)
+        self._training.use([self._wrapping.around(trainer.optimizer)])
+        if self._resumed_from:
+            path, scaler = self._own_file(self._resumed_from), trainer.accelerator.scaler
+            own = safe_load.load(path) if path.exists() else None
+            if own_state.resume(self._training, self._wrapping, own) and own and own["scaler"] and scaler:
+                scaler.load_state_dict(own["scaler"])
+        log_every = int(trainer.state.logging_steps) if trainer.args.logging_strategy == "steps" else 50
+        self._training.start_watching(log_every, trainer.state.global_step)
+
+    def close(self) -> None:
+        self._handlers.restore()
+        if self._training:
+            self._training.stop_watching(cleanly=False)
+
+    def synchronize(self) -> None:
+        if self._training:
+            self._training.synchronize()
+
+    def begin_step(self) -> None:
+        self.tokens, self._collectives_before = None, _count_collectives()
+
+    def before_optimizer_step(self) -> None:
+        """One step alone may have begun an epoch, for which the ranks agree on a seed."""
+        count = _count_collectives() - self._collectives_before
+        if self._steps_with_collectives < 2:
+            self._steps_with_collectives = self._steps_with_collectives + 1 if count else 0
+            if self._steps_with_collectives == 2:
+                warnings.warn(
+                    f"each step holds {count} collective(s), in which all ranks wait for the slowest. They come from "
+                    "a subclass (TRL gathers its metrics), the model, dispatch_batches or "
+                    "include_num_input_tokens_seen. Gossip still saves the all-reduce of the gradients",
+                    stacklevel=1,
+                )
+
+    def after_step(self, control: Any) -> None:
+        if self._training and self._training.due_signal():
+            self.was_preempted = control.should_save = control.should_training_stop = True
+
+    def amend(self, logs: dict[str, float], is_due: bool) -> dict[str, float]:
+        """Trainer's own entries get the loss by tokens, and the newest measurement, up to one interval old."""
+        if self._training and {"train_loss", "train_runtime"} <= logs.keys():
+            self._training.stop_watching()
+            self._training.synchronize()  # the callbacks of the end come next
+            key, loss = "train_loss", self.losses.overall_mean()
+        elif self._training and is_due and {"loss", "learning_rate"} <= logs.keys():
+            key, loss = "loss", self.losses.recent_mean()
+        else:
+            return logs
+        if loss is not None:
+            logs[key] = loss
+        for _, scalars in self._training.new_points():
+            logs = logs | scalars
+        return logs
+
+    def save(self, folder: str) -> None:
+        assert self._training
+        accelerator, path = self._trainer.accelerator, self._own_file(folder)
+        own = own_state.save(self._training, scaler=accelerator.scaler and accelerator.scaler.state_dict())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(own, draft := path.with_suffix(".draft"))
+        draft.replace(path)
+        accelerator.wait_for_everyone()  # before the checkpoint is completed, and older ones are removed
+
+    def _own_file(self, folder: str) -> Path:
+        return Path(folder, f"{KEY}_{self._trainer.args.process_index}.pt")
+
+    def _total(self, tensor: torch.Tensor) -> torch.Tensor:
+        accelerator = self._trainer.accelerator
+        return accelerator.reduce(tensor.to(accelerator.device), "sum").cpu()
+
+
+def _count_collectives() -> int:
+    """Those on the default group so far."""
+    group: Any = dist.group.WORLD
+    return group._get_sequence_number_for_group() if group and group.size() > 1 else 0
