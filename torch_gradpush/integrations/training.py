@@ -107,7 +107,8 @@ def _is_whole_words(param: torch.Tensor) -> bool:
     if torch.nn.parameter.is_lazy(param) or type(param.data) is not torch.Tensor or not model_state.is_dense(param):
         return False
     offset = param.storage_offset() * param.element_size()
-    return bool(param.numel()) and param.is_contiguous() and not param.is_meta and param.nbytes % 4 == offset % 4 == 0
+    has_values = param.numel() and not param.is_meta
+    return bool(has_values and param.is_contiguous() and param.nbytes % 4 == offset % 4 == 0)
 
 
 class _Points:
