@@ -71,6 +71,7 @@ def test_no_order_of_operations_depends_on_what_one_rank_sees():
 def test_two_optimizers_stepped_in_another_order_on_one_rank_never_get_each_other_s_shares(delay):
     def work(rank):
         backend.uses_nccl = lambda group, device: True
+        dist.ProcessGroupGloo.abort = lambda _: None  # as NCCL has in every torch, and gloo not in 2.6
         params = [torch.full((8,), 1.0), torch.full((8,), 100.0)]
         optimizers = [GradientPush([param], 0, delay=delay, timeout=1.5) for param in params]
         for optimizer in optimizers:
