@@ -20,6 +20,7 @@ import torch.distributed as dist
 
 from ....errors import PeerError, exit_error
 from .diagnosis import Note, diagnose
+from .movement import Movement
 from .pair import Network, Pair
 from .peer import Peer, Status
 from .waiter import Handle, Pending, Task, Waiter, start_thread
@@ -81,9 +82,7 @@ class Connections:
         self.active_at = time.monotonic()
         """When the training thread was last seen in this package."""
         self._returned_at = self.active_at  # when it came back after more than a timeout
-        self.moved_at = self.active_at
-        """When bytes were last known to move anywhere in the job."""
-        self._movements = 0  # a count that rises while they do, and that the ranks take the largest of
+        self._movement = Movement()
         self.on_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
@@ -158,7 +157,7 @@ class Connections:
         relay = self._someone_gave_up()
         notes = [item for item in list(self.notes.items()) if relay or item[0] == self.name]
         idle = time.monotonic() - self.active_at
-        status = {"notes": notes, "movements": self._movements, "step": self.step, "idle": idle}
+        status = {"notes": notes, "movements": self._movement.count, "step": self.step, "idle": idle}
         return status | (self.tolerance.describe(peer) if self.tolerance else {})
 
     def _beat(self) -> None:
@@ -167,7 +166,7 @@ class Connections:
         while not self._severed.wait(min(self.timeout / 10, 0.1)):
             now = time.monotonic()
             if sum(peer.note_traffic() for peer in self.peers.values()):
-                self._note_movements(self._movements + 1)
+                self._movement.note_seen()
             if now > beat_at + min(self.timeout / 10, 0.5 if self.tolerance else 5):
                 beat_at = now
                 self.tell_all()
@@ -175,13 +174,9 @@ class Connections:
             if self.tolerance:
                 self.tolerance.drop_silent()
 
-    def _note_movements(self, count: int) -> None:
-        if count > self._movements:
-            self._movements, self.moved_at = count, time.monotonic()
-
     def _on_news(self, peer: Peer) -> None:
         """Take in a peer's notes. Once a rank has given up they are passed on, as not all ranks are connected."""
-        self._note_movements(peer.status.get("movements", 0))
+        self._movement.note_heard(peer.status.get("movements", 0))
         fresh = {name: Note(*note) for name, note in peer.status.get("notes", []) if name not in self.notes}
         if self.tolerance and not self.tolerance.counts(peer.name):
             fresh = {name: note for name, note in fresh.items() if note.kind == "exit"}
@@ -247,7 +242,7 @@ class Connections:
         """If a peer has stopped at a later step, this rank's step counts as movement, and so nobody is late."""
         statuses = [peer.status for peer in self.peers.values() if peer.status]
         if any(status["step"] > self.step and status["idle"] > self.timeout / 4 for status in statuses):
-            self._note_movements(self._movements + 1)
+            self._movement.note_seen()
 
     def drain(self, activity: str) -> None:
         if self.open and "background" in self._latest:
@@ -288,7 +283,7 @@ class Connections:
             if not background:
                 self.active_at = time.monotonic()
             now = self.active_at
-            started = max(started, self._returned_at, self.moved_at)
+            started = max(started, self._returned_at, self._movement.at)
             self.check()
             if (peer := culprit()) is None:
                 continue
