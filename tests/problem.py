@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -184,3 +185,9 @@ def snippets_of(page, containing=""):
     """The Python code in a page of the docs."""
     text = (Path(__file__).parent.parent / "docs" / page).read_text()
     return [code for code in re.findall(r"```python\n(.*?)```", text, re.S) if containing in code]
+
+
+def assert_equal_everywhere(module):
+    """Collective."""
+    dist.all_gather_object(states := [None] * dist.get_world_size(), module.state_dict())
+    assert_same(states[1:], states[:-1], 0)

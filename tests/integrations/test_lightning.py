@@ -11,7 +11,15 @@ import first_format
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, collectives_in, irregular, read_scalars, recorded_warnings, snippets_of
+from problem import (
+    assert_equal_everywhere,
+    assert_same,
+    collectives_in,
+    irregular,
+    read_scalars,
+    recorded_warnings,
+    snippets_of,
+)
 from ranks import as_torchrun_would, run
 from torch import nn
 
@@ -287,11 +295,6 @@ def the_first_format_resumes_exactly_unless_its_weights_were_edited(rank, folder
     torch.save(checkpoint, edited := folder / f"edited-{rank}.ckpt")
     first_format.fit(folder, edited, lambda net: seen.append(net[0].weight.clone()))
     assert_same(seen, [checkpoint["state_dict"]["net.0.weight"]], 0)
-
-
-def assert_equal_everywhere(module):
-    dist.all_gather_object(states := [None] * 3, module.state_dict())
-    assert_same(states[1:], states[:2], 0)
 
 
 def opens_in_plain_lightning(folder):

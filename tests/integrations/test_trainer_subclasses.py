@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, recorded_warnings, snippets_of
+from problem import assert_equal_everywhere, assert_same, recorded_warnings, snippets_of
 from ranks import as_torchrun_would, run
 
 ROWS = [{"input_ids": row, "labels": row.clone()} for row in (torch.arange(96)[:, None] + torch.arange(8)) % 16]
@@ -40,8 +40,7 @@ def assert_gossiped(trainer):
 
     assert not isinstance(trainer.model_wrapped, torch.nn.parallel.DistributedDataParallel)
     assert unwrap(trainer.optimizer).connect(None) >= trainer.state.global_step > 0
-    dist.all_gather_object(states := [None] * 3, trainer.model.state_dict())
-    assert_same(states[1:], states[:2], 0)
+    assert_equal_everywhere(trainer.model)
 
 
 def the_figures_are_the_plain_trainer_s(kinds, folder):

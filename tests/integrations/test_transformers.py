@@ -8,7 +8,7 @@ import first_format
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, collectives_in, irregular, recorded_warnings, snippets_of
+from problem import assert_equal_everywhere, assert_same, collectives_in, irregular, recorded_warnings, snippets_of
 from ranks import as_torchrun_would, run
 
 
@@ -69,8 +69,7 @@ def stops_on_sigterm_and_resumes_exactly(rank, folder):
         resumed.train(resume_from_checkpoint=True)
     assert messages == [] and collectives_in(profiler) == []
     assert_same(resumed.model.state_dict(), whole.model.state_dict(), 0)
-    dist.all_gather_object(states := [None] * 3, whole.model.state_dict())
-    assert_same(states[rank - 1], states[rank], 0)
+    assert_equal_everywhere(whole.model)
 
 
 def keeps_the_model_that_it_scored_and_trains_again(rank, folder):
@@ -94,8 +93,7 @@ def goes_at_its_own_pace_and_opens_the_first_format(rank, folder):
         trainer = make_trainer(folder, lambda _: time.sleep(0.03 * rank), logging_steps=3, **settings)
         assert trainer.train(resume and str(folder / "checkpoint-8")).global_step == 12
         assert trainer.optimizer.optimizer.connect(None) == 12
-        dist.all_gather_object(states := [None] * 3, trainer.model.state_dict())
-        assert_same(states[rank - 1], states[rank], 0)
+        assert_equal_everywhere(trainer.model)
     resumed = first_format.train(folder / "first", str(first_format.FOLDER / "checkpoint-3"))
     assert_same(resumed, torch.load(first_format.FOLDER / "final.pt")["transformers"], 1e-5)
 

@@ -23,7 +23,7 @@ from .diagnosis import Note, diagnose
 from .movement import Movement
 from .pair import Network, Pair
 from .peer import Peer, Status
-from .waiter import Handle, Pending, Task, Waiter, start_thread
+from .waiter import Handle, Pending, Task, Waiter, join_all, start_thread
 
 _POLL = 0.05
 _SETTLE = 0.25
@@ -398,10 +398,9 @@ class Connections:
                 waiter.stop()
             for callback in self.on_close:
                 callback()
-            deadline = time.monotonic() + 1
             threads = [self._heart, *(waiter.thread for waiter in waiters)]
-            for thread in threads + [thread for peer in self.peers.values() for thread in peer.threads]:
-                thread.join(max(0, deadline - time.monotonic()))
+            threads += [thread for peer in self.peers.values() for thread in peer.threads]
+            join_all(threads, 1)
 
 
 _EXISTING: "weakref.WeakSet[Connections]" = weakref.WeakSet()

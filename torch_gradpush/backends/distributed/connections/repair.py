@@ -15,7 +15,7 @@ import torch.distributed as dist
 from . import sockets
 from .connections import Connections
 from .peer import Peer
-from .waiter import start_thread
+from .waiter import join_all, start_thread
 
 _PATIENCE = 5.0
 
@@ -77,7 +77,5 @@ class Repairs:
             self._connections.open_pair(store, peer.name, min(_PATIENCE, self._connections.timeout / 3), give_up)
 
     def _stop(self) -> None:
-        deadline = time.monotonic() + 1
-        for thread in self._threads:
-            thread.join(max(0, deadline - time.monotonic()))
+        join_all(self._threads, 1)
         self._server = None

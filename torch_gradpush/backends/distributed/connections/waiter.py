@@ -4,7 +4,7 @@ import contextlib
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -34,6 +34,13 @@ def start_thread(function: Callable[..., object], *arguments: object) -> threadi
     thread = threading.Thread(target=function, args=arguments, name="torch_gradpush", daemon=True)
     thread.start()
     return thread
+
+
+def join_all(threads: Iterable[threading.Thread], seconds: float) -> None:
+    """Wait for them to end, for at most ``seconds`` in all."""
+    deadline = time.monotonic() + seconds
+    for thread in threads:
+        thread.join(max(0, deadline - time.monotonic()))
 
 
 class Handle:
