@@ -12,7 +12,6 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
 
-from ..job.state import changes
 from ..job.state.state_dict import KEY
 from ..optimizer import GradientPush, node_of
 from ..topology import Topology
@@ -214,7 +213,7 @@ class Gossip(Base):
             own = own_state.save(self._training, precision=self.precision_plugin.state_dict(), random=random)
             own["within_epoch"] = not self._trainer.is_last_batch
             checkpoint[KEY] = [None] * self.world_size if self.is_global_zero else None
-            dist.gather_object(changes.copy(own), checkpoint[KEY])
+            dist.gather_object(self.package.utilities.move_data_to_device(own, torch.device("cpu")), checkpoint[KEY])
         super().save_checkpoint(checkpoint, filepath, storage_options)
 
     def load_optimizer_state_dict(self, checkpoint: Any) -> None:

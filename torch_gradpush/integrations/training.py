@@ -49,13 +49,14 @@ class Training:
                 done.update(node.params)
         ranks = node_of(self.optimizers[0]).ranks
         # A frozen backbone is too large to be compared every time.
-        checksums = _checksums(self.model)
-        if not ranks.anyone(checksums != self._checksums, _ACTIVITY):
-            done.update(checksums)
+        changed = ranks.anyone(_checksums(self.model) != self._checksums, _ACTIVITY)
+        if not changed:
+            done.update(self._checksums)
         for model in (self.model, *averages):
             slots = model_state.slots_of(model, lambda param: param not in done)
             model_state.unify(ranks, slots, averaging.averaged(slots, "first"), _ACTIVITY)
-        self._checksums = _checksums(self.model)
+        if changed:
+            self._checksums = _checksums(self.model)
 
     # Watching: the monitor, and signals.
 

@@ -88,8 +88,8 @@ class ElasticBackend(DistributedBackend):
         connections.submit(task(), "newcomers")
 
 
-def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: Newcomer) -> tuple[ElasticBackend, bool]:
-    """The backend, and whether this rank has joined a running job, whose state ``newcomer`` has then loaded."""
+def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: Newcomer) -> ElasticBackend:
+    """Found a job, or join the one that runs. In that case ``newcomer`` has loaded its state."""
     rendezvous = Rendezvous(elastic.url, patience=min(max(timeout, 2.0), 10.0))
     problem: Exception | None = None
     attempts, sightings = 0, _Sightings()
@@ -104,8 +104,8 @@ def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: New
             connections = Connections(ticket, founders, timeout, 0, rendezvous.own_address())
             try:
                 if ticket in founders:
-                    return _found(connections, rendezvous, job, sightings), False
-                return _join(connections, rendezvous, job, newcomer, sightings), True
+                    return _found(connections, rendezvous, job, sightings)
+                return _join(connections, rendezvous, job, newcomer, sightings)
             except BaseException:
                 connections.sever()
                 raise

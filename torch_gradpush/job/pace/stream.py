@@ -64,7 +64,6 @@ class Stream:
         self._courier = Courier()
         backend.at_close(self._courier.join)
         self._in_flight: deque[tuple[Errand, Piece]] = deque()
-        self._numbers_in_flight = 0
         self._unsent: deque[tuple[StreamedBundle, slice]] = deque()  # the rest of the newest round
         self._begin_graph()
 
@@ -85,6 +84,10 @@ class Stream:
         links = _count_links(self._backend, self._replica)
         for bundle in self._bundles:
             bundle.expect_links(links)
+
+    @property
+    def _numbers_in_flight(self) -> int:
+        return sum(piece.width for _, piece in self._in_flight)
 
     @property
     def heard_step(self) -> int:
@@ -133,7 +136,6 @@ class Stream:
         while self._in_flight and _has_succeeded(self._in_flight[0][0]):
             errand, piece = self._in_flight.popleft()
             piece.land()
-            self._numbers_in_flight -= piece.width
             self._window.note_piece(piece.width, errand.seconds)
 
     def _offer(self, events: Events, stepping: bool) -> Vote | None:
@@ -189,7 +191,6 @@ class Stream:
         piece.take(backend, self._replica.groups, rule.steps)
         errand = Errand(lambda: rule.note_sent(piece.send(backend, route)), piece.receive)
         self._in_flight.append((self._courier.submit(errand), piece))
-        self._numbers_in_flight += piece.width
         self._unsent.popleft()
         return True
 

@@ -37,7 +37,7 @@ class StateTransfer:
         self._described: object = None
         self._newcomer: int | None = None  # the last one that this rank has sent a snapshot
         self._snapshot: dict[str, Any] | None = None  # held at both ends until the update
-        self._place: Place | None = None
+        self._place: Place | None = None  # comes with the update, so the first ranks have none
 
     # The newcomer's side.
 
@@ -48,10 +48,10 @@ class StateTransfer:
         if replica.base:
             bases.check_follows_mixing(replica.base)
         self._model = model
-        backend, joined = enter(cast(Elastic, options.backend), options.timeout, self._facts(), self)
+        backend = enter(cast(Elastic, options.backend), options.timeout, self._facts(), self)
         if options.streamed:
             backend.stream()
-        if not (joined and self._place):
+        if self._place is None:
             return backend, None
         replica.rule.go_back_to(self._place.step - 1)
         replica.rule.regroup(backend)
@@ -87,7 +87,7 @@ class StateTransfer:
             elastic.admission.facts = self._facts()
         newcomer = elastic.admission.to_serve
         if newcomer is not None and newcomer != self._newcomer:
-            self._newcomer, self._snapshot = newcomer, changes.copy(self._state())
+            self._newcomer, self._snapshot = newcomer, self._copy_state(state_dict.pack(self._replica, Rounds.NONE))
             elastic.serve(newcomer, partial(_to_bytes, self._snapshot), is_update=False)
         elif self._snapshot and not elastic.expects(self._newcomer):
             self._snapshot = None
@@ -96,21 +96,20 @@ class StateTransfer:
         """Call once the graph has been redrawn, when no share is in flight and ``y`` is 1."""
         if self._snapshot and self._newcomer is not None and self._newcomer in backend.names:
             snapshot, self._snapshot = self._snapshot, None
-            state = self._state()
+            optimizer = state_dict.pack(self._replica, Rounds.NONE)
             # A base's moments are twice the model or more, and do no harm if they are a little old.
-            optimizer = changes.as_before(state["optimizer"], snapshot["optimizer"], but=state_dict.KEY)
-            state = changes.copy(state | {"optimizer": optimizer})
+            state = self._copy_state(changes.as_before(optimizer, snapshot["optimizer"], but=state_dict.KEY))
 
             def update() -> memoryview:
                 return _to_bytes({"changes": changes.between(snapshot, state), "place": tuple(place)})
 
             cast(ElasticBackend, backend).serve(self._newcomer, update, is_update=True)
 
-    def _state(self) -> dict[str, Any]:
+    def _copy_state(self, optimizer: dict[str, Any]) -> dict[str, Any]:
         return {
-            "params": [param.detach() for param in self._replica.params],
+            "params": changes.copy(self._replica.params),
             "rest": {name: model_state.snapshot(slot) for name, slot in self._rest().items()},
-            "optimizer": state_dict.pack(self._replica, Rounds.NONE),
+            "optimizer": changes.copy(optimizer),
         }
 
     def _rest(self) -> dict[str, model_state.Slot]:
