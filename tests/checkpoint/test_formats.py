@@ -9,7 +9,7 @@ from problem import assert_same, flat, gradients, irregular, make_model, outcome
 from ranks import run
 from saving import build, everything
 
-from torch_gradpush import GradientPush, load_checkpoint
+from torch_gradpush import GossipDataParallel, GradientPush, load_checkpoint
 from torch_gradpush.topology import CyclePlusRandom, Lossy
 
 FORMAT_1 = Path(__file__).parent.parent / "fixtures" / "format-1"
@@ -77,6 +77,36 @@ def test_asynchronous_states_from_the_middle_of_a_round_open_whole(form):
 
     before, weights, after = (torch.stack(part) for part in zip(*run(3, work)))
     assert_same(after, before if form.endswith("add up") else (weights @ before / 3).expand_as(after))
+
+
+@pytest.mark.parametrize("name", ["tracking", "bfloat16"])
+def test_asynchronous_states_with_tracking_or_16_bit_parameters_open_whole(name):
+    """Each fixture is a checkpoint after 120 steps, and the ranks' pickles of that moment."""
+    folder = FORMAT_1.with_name(f"format-3-asynchronous-{name}")
+
+    def work(rank):
+        shard = torch.load(next(folder.glob(f"*/rank-{rank}.pt")), weights_only=True)
+        model, optimizer = pickle.loads((folder / f"rank-{rank}.pickle").read_bytes())
+        assert_same(everything(model, optimizer), (shard["model"], shard["optimizer"]["state"]), 0)
+        for _ in optimizer.job_steps(125):
+            train(model if name == "tracking" else model.double(), optimizer, rank, 1)
+        model.to(shard["model"]["0.weight"].dtype)
+        assert load_checkpoint(folder, model, optimizer) == {"rank": rank}
+        assert_same(everything(model, optimizer), (shard["model"], shard["optimizer"]["state"]), 0)
+        assert optimizer.connect(model) == 120
+        optimizer.synchronize(model)
+        return flat(model).double()
+
+    load_checkpoint(folder, merged := make_model())
+    assert_same(run(3, work), [flat(merged)] * 3, 1e-10 if name == "tracking" else 4e-3)
+
+
+def test_a_pickled_gossip_data_parallel_model_still_opens():
+    stored = torch.load(FORMAT_1.with_name("parallel-1") / "model.pt", weights_only=False)
+    model, plain = stored["model"], make_model()
+    plain.load_state_dict({key.removeprefix("module."): value for key, value in stored["weights"].items()})
+    assert isinstance(model, GossipDataParallel)
+    assert_same(*(train(item, torch.optim.SGD(item.parameters(), 0.1), 0, 2) for item in (model, plain)), 0)
 
 
 def assert_opens_whole(folder, size, options, steps=5):
