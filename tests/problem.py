@@ -13,8 +13,9 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated, gradient_push_hook
-from torch_gradpush.job.pairwise import gossip, schedule
-from torch_gradpush.rule import bucket
+from torch_gradpush.pairwise import chunks as schedule
+from torch_gradpush.pairwise import core as gossip
+from torch_gradpush.synchronous import bucket
 from torch_gradpush.topology import Schedule
 
 

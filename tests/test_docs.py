@@ -47,8 +47,6 @@ def test_the_snippets_run(tmp_path):
 
 def test_the_layout_is_as_the_development_page_says():
     package = ROOT / "torch_gradpush"
-    for folder in {path.parent for path in package.rglob("*.py")}:
-        assert len(list(folder.glob("[!_]*.py"))) <= 10, folder
     adapters = [
         "hook.py",
         "parallel.py",

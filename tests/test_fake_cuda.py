@@ -18,8 +18,9 @@ from torch.utils._pytree import tree_leaves
 from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.backends import Route
 from torch_gradpush.backends.simulated import SimulatedBackend
-from torch_gradpush.job.pairwise import gossip, schedule
-from torch_gradpush.rule import bucket
+from torch_gradpush.pairwise import chunks as schedule
+from torch_gradpush.pairwise import core as gossip
+from torch_gradpush.synchronous import bucket
 
 READS = {"item", "tolist", "cpu", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
 

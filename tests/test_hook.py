@@ -23,7 +23,7 @@ from ranks import run
 from torch import nn
 
 from torch_gradpush import GradientPush
-from torch_gradpush.rule import bucket
+from torch_gradpush.synchronous import bucket
 
 OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(3)}
 

@@ -9,11 +9,11 @@ from .backends import Backend
 from .backends.buffers import Pool
 from .backends.simulated import Simulated
 from .errors import check_count
-from .job.start import agreement
-from .job.state import refusals
+from .job import agreement
 from .options import DEFAULT_TIMEOUT, Options
-from .rule.bucket import Bucket
-from .rule.finite import in_range
+from .state import refusals
+from .synchronous.bucket import Bucket
+from .synchronous.finite import in_range
 from .theory import connectivity_period
 from .topology import Topology
 

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from .consensus.measurement import Monitor, Reading
 from .errors import check_count
-from .job.consensus.measurement import Monitor, Reading
 from .optimizer import GradientPush, node_of
 from .parallel import GossipDataParallel, gossip_of
 
@@ -69,7 +69,7 @@ class ConsensusMonitor:
         self._attachment: ExitStack | None = ExitStack()
         monitor = Monitor(every, most, bool(self._directory or self._writer), self._log)
         self._attachment.enter_context(self._node.monitoring(monitor))
-        self._attachment.enter_context(self._node.after_each_step(self._raise_writer_s_error))
+        self._attachment.enter_context(self._node.after_each_step(self._raise_writer_error))
 
     def close(self) -> None:
         """Log what is still being measured, and stop. This is collective."""
@@ -88,13 +88,13 @@ class ConsensusMonitor:
         try:
             if finish:
                 self._node.finish_measuring()
-                self._raise_writer_s_error()
+                self._raise_writer_error()
         finally:
             attachment.close()
             if self._directory and self._writer:
                 self._writer.close()
 
-    def _raise_writer_s_error(self) -> None:
+    def _raise_writer_error(self) -> None:
         error, self._error = self._error, None
         if error:
             raise error

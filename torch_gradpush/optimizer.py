@@ -12,12 +12,12 @@ from torch.optim.optimizer import ParamsT
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
 from .errors import check_count
-from .job.loop import clock
+from .job import clock
 from .job.node import Node
-from .job.start import bases, ddp
 from .options import DEFAULT_TIMEOUT, Options
-from .rule.bucket import AUTO
+from .synchronous.bucket import AUTO
 from .topology import Topology
+from .watch import bases, ddp
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
 

@@ -17,9 +17,9 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.utils._pytree import tree_map_only
 
-from .job.start import ddp
-from .job.start.step_watch import StepWatch
 from .optimizer import GradientPush, node_of
+from .watch import ddp
+from .watch.step_watch import StepWatch
 
 _DDP_SIGNATURE = inspect.signature(DistributedDataParallel)
 _ADAPTERS: "weakref.WeakSet[_Adapter]" = weakref.WeakSet()

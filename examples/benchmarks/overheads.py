@@ -13,11 +13,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_gradpush import GradientPush
-from torch_gradpush.job.pairwise.schedule import LARGEST_CHUNK
+from torch_gradpush import GradientPush, quantizer
+from torch_gradpush.pairwise.arithmetic import Pairing
+from torch_gradpush.pairwise.chunks import LARGEST_CHUNK
 from torch_gradpush.paper import benchmark
-from torch_gradpush.rule import quantizer
-from torch_gradpush.rule.pairwise import Pairing
 from torch_gradpush.topology.graphs import resolve
 from torch_gradpush.topology.inspection import neighbours
 

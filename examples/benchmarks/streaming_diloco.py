@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torch_gradpush.rule.quantizer import BLOCK, Quantizer
+from torch_gradpush.quantizer import BLOCK, Quantizer
 
 _LANES = 2
 """Fragments in flight, so that the link has work while one waits for a step."""

@@ -10,7 +10,7 @@ from ranks import run
 
 from torch_gradpush import GradientPush, PeerError, topology
 from torch_gradpush.backends.distributed import backend
-from torch_gradpush.rule import bucket
+from torch_gradpush.synchronous import bucket
 
 
 @pytest.mark.parametrize("delay", [0, 1])

@@ -8,7 +8,7 @@ from ranks import run
 from torch.optim import SGD
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated
-from torch_gradpush.job.start import agreement
+from torch_gradpush.job import agreement
 
 
 def test_sharded_parameters_are_refused():

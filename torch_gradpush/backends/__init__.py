@@ -15,13 +15,13 @@ import torch
 
 from ..topology import Topology
 from ..topology.inspection import cycle_length, underlying
-from .buffers import Message
+from .buffers import Buffer
 
 Combine = Callable[[torch.Tensor, torch.Tensor], object]
 """A function that merges its second argument into its first. It may be given any range of the reduced tensor's rows."""
 Reductions = Generator[tuple[torch.Tensor, Combine], torch.Tensor, None]
 """A generator that yields the arguments of one ``reduce`` after another, and is sent each result."""
-Link = tuple[int, int]
+Edge = tuple[int, int]
 """The positions in the graph of a sender and a receiver."""
 _SHORT = 248
 """The bytes of a value that ``Ranks.gather`` sends in its first message."""
@@ -188,7 +188,7 @@ class Backend(Ranks):
         """Return the graph of round ``index``."""
 
     @abstractmethod
-    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+    def push(self, route: Route, message: Buffer, minimum: bool = False) -> Callable[[], list[Share]]:
         """Start sending ``message`` to each out-neighbour. All processes push in the same order.
 
         The function returned waits until the round is over and gives what arrived: the in-neighbours' shares merged
@@ -197,10 +197,10 @@ class Backend(Ranks):
         """
 
     @abstractmethod
-    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+    def links(self, route: Route) -> tuple[list[Edge], list[Edge]]:
         """Return the round's links that start at this process's nodes, and those that end at them."""
 
-    def all_links(self, topology: Topology) -> tuple[set[Link], set[Link]]:
+    def all_links(self, topology: Topology) -> tuple[set[Edge], set[Edge]]:
         """Return ``links`` over all rounds, or over the first few if the graphs have no known cycle."""
         rounds = range(cycle_length(topology, len(self.node_ids)) or 32)
         sides = [self.links(self.route(underlying(topology), index)) for index in rounds]
@@ -208,8 +208,8 @@ class Backend(Ranks):
 
     @abstractmethod
     def exchange(
-        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Payload]]:
+        self, outgoing: dict[Edge, Payload], incoming: list[Edge], size: int
+    ) -> Callable[[], dict[Edge, Payload]]:
         """Do what ``push`` does, with a payload of its own for each link.
 
         A quantized payload has ``size`` bytes. A payload that cannot be delivered is lost.

@@ -13,7 +13,7 @@ _DEVICE_SLICE = 1 << 23
 _scratch = threading.local()
 
 
-class Message:
+class Buffer:
     """Values and their weight in one block of bytes, so that they travel together."""
 
     def __init__(self, pool: "Pool", dtype: torch.dtype, device: torch.device) -> None:
@@ -26,13 +26,13 @@ class Message:
         self.weight = self.raw[padded:].view(torch.float64).view(pool.nodes, 1)
         self.host_weight = torch.zeros(pool.nodes, 1, dtype=torch.float64, device="cpu")
         """A host copy of the weight, so that the sender need not read it back from a device."""
-        self._borrowed: list[Message] = []
+        self._borrowed: list[Buffer] = []
 
     def set_weight(self, weight: torch.Tensor) -> None:
         self.host_weight = weight
         self.weight.copy_(weight, non_blocking=True)
 
-    def borrow(self, dtype: torch.dtype, device: torch.device) -> "Message":
+    def borrow(self, dtype: torch.dtype, device: torch.device) -> "Buffer":
         """Return another buffer of this shape, which is held until ``return_borrowed``."""
         self._borrowed.append(self.pool.take(dtype, device))
         return self._borrowed[-1]
@@ -47,16 +47,16 @@ class Pool:
 
     def __init__(self, nodes: int, width: int, dtype: torch.dtype, device: torch.device) -> None:
         self.nodes, self.width, self.dtype, self.device = nodes, width, dtype, device
-        self._spare: dict[tuple[torch.dtype, torch.device], list[Message]] = defaultdict(list)
+        self._spare: dict[tuple[torch.dtype, torch.device], list[Buffer]] = defaultdict(list)
 
-    def take(self, dtype: torch.dtype, device: torch.device) -> Message:
+    def take(self, dtype: torch.dtype, device: torch.device) -> Buffer:
         spare = self._spare[dtype, device]
         if spare:
             return spare.pop()
         with torch.inference_mode(False):
-            return Message(self, dtype, device)
+            return Buffer(self, dtype, device)
 
-    def give(self, message: Message) -> None:
+    def give(self, message: Buffer) -> None:
         self._spare[message.values.dtype, message.values.device].append(message)
 
 

@@ -9,8 +9,8 @@ import torch
 from ..errors import check_count, check_memory
 from ..topology.graphs import Topology, checked_edges
 from ..topology.inspection import edge_estimate
-from . import Backend, Combine, Link, Payload, Reductions, Route, Share
-from .buffers import Message
+from . import Backend, Combine, Edge, Payload, Reductions, Route, Share
+from .buffers import Buffer
 
 _BYTES_PER_EDGE = 64
 _NARROW = 4
@@ -53,7 +53,7 @@ class SimulatedBackend(Backend):
         src, dst = checked_edges(topology, index, self.size)
         return Route(torch.bincount(src, minlength=self.size).double()[:, None], src, dst)
 
-    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+    def push(self, route: Route, message: Buffer, minimum: bool = False) -> Callable[[], list[Share]]:
         if not len(route.src):
             return list
         device = message.pool.device
@@ -70,13 +70,13 @@ class SimulatedBackend(Backend):
         shares = [Share(merged, weight[:, None])]
         return lambda: shares
 
-    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+    def links(self, route: Route) -> tuple[list[Edge], list[Edge]]:
         links = list(zip(route.src.tolist(), route.dst.tolist()))
         return links, links
 
     def exchange(
-        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Payload]]:
+        self, outgoing: dict[Edge, Payload], incoming: list[Edge], size: int
+    ) -> Callable[[], dict[Edge, Payload]]:
         return lambda: outgoing
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:

@@ -12,9 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..backends import Ranks, digest
 from ..backends.simulated import SimulatedBackend
+from ..consensus import averaging
+from ..consensus.progress import ProgressBar
 from ..errors import CheckpointError, listing
-from ..job.consensus import averaging
-from ..job.consensus.progress import ProgressBar
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
 from ..parallel import GossipDataParallel

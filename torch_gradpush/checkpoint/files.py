@@ -14,7 +14,7 @@ import torch
 from tqdm.utils import CallbackIOWrapper
 
 from ..errors import CheckpointError
-from ..job.state import safe_load
+from ..state import safe_load
 
 FORMAT = 1
 MANIFEST = "manifest.json"

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ..job.consensus import averaging
-from ..job.consensus.model_state import is_dense, mean_of, slot_at, widen
-from ..job.state.state_dict import KEY
+from ..consensus import averaging
+from ..consensus.model_state import is_dense, mean_of, slot_at, widen
+from ..state.state_dict import KEY
 
 _KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from ..job.consensus import model_state
-from ..job.state import changes
+from ..consensus import model_state
 from ..optimizer import node_of
+from ..state import changes
 from .training import Training
 from .wrapping import Wrapping
 

@@ -10,10 +10,10 @@ import torch
 import torch.distributed as dist
 from transformers import Trainer
 
-from ..job.state import safe_load
-from ..job.state.state_dict import KEY
 from ..optimizer import node_of
 from ..preemption.signals import Handlers
+from ..state import safe_load
+from ..state.state_dict import KEY
 from . import own_state
 from .token_losses import TokenLosses
 from .training import Training

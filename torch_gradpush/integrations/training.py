@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 import torch
 
-from ..job.consensus import averaging, model_state
+from ..consensus import averaging, model_state
 from ..monitor import ConsensusMonitor
 from ..optimizer import GradientPush, node_of
 from ..preemption.signals import Handlers, Signals

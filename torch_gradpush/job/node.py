@@ -9,22 +9,22 @@ import torch
 
 from ..backends import Backend, Ranks
 from ..backends.distributed.backend import world_size
+from ..consensus import measurement, model_state, z_bar
+from ..consensus.monitors import Monitors
 from ..options import Options
-from ..rule.local_step import LocalStep, TrackedStep, WrappedStep
-from ..rule.step import Rule
-from .consensus import measurement, model_state, synchronize, z_bar
-from .consensus.monitors import Monitors
-from .loop import clock
-from .loop.early_push import EarlyPush
-from .loop.join import Relay, joining, relaying
-from .pairwise.steps import AsynchronousSteps
-from .start.base_watch import BaseWatch
-from .start.startup import Startup, cancel_early_pushes
-from .start.state_transfer import LoopProgress, StateTransfer
-from .state import state_dict
-from .state.phase import Phase, check_same_step, holding_average
-from .state.records import Rounds
-from .state.replica import Replica
+from ..pairwise.engine import AsynchronousSteps
+from ..state import state_dict
+from ..state.records import Rounds
+from ..state.replica import Replica
+from ..synchronous.early_push import EarlyPush
+from ..synchronous.local_step import LocalStep, TrackedStep, WrappedStep
+from ..synchronous.step import Rule
+from ..watch.base_watch import BaseWatch
+from . import clock, synchronize
+from .join import Relay, joining, relaying
+from .phase import Phase, check_same_step, holding_average
+from .startup import Startup, cancel_early_pushes
+from .state_transfer import LoopProgress, StateTransfer
 
 
 class Node:

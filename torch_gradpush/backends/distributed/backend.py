@@ -16,8 +16,8 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import Backend, Combine, Link, Neighbour, Payload, Reductions, Route, Share
-from ..buffers import Message
+from .. import Backend, Combine, Edge, Neighbour, Payload, Reductions, Route, Share
+from ..buffers import Buffer
 from ..simulated import SimulatedBackend
 from .connections import sockets
 from .connections.connections import Connections
@@ -92,7 +92,7 @@ class DistributedBackend(Backend):
     def draw_graph_on(self, members: list[int], generation: int) -> None:
         """Start a generation with these members.
 
-        Message numbers restart, so that a newcomer counts as the others do.
+        Buffer numbers restart, so that a newcomer counts as the others do.
         """
         self._members = self._living = members
         self.rank, self.size, self._generation = members.index(self.node_id), len(members), generation
@@ -207,7 +207,7 @@ class DistributedBackend(Backend):
         degree = torch.full((1, 1), len(dst), dtype=torch.float64, device="cpu")
         return Route(degree, [self.node_ids[peer] for peer in src], [self.node_ids[peer] for peer in dst])
 
-    def push(self, route: Route, message: Message, minimum: bool = False) -> Callable[[], list[Share]]:
+    def push(self, route: Route, message: Buffer, minimum: bool = False) -> Callable[[], list[Share]]:
         device = message.pool.device
         if device not in self._ordered:
             nccl = self._may_use_group and uses_nccl(self._group, device)
@@ -218,13 +218,13 @@ class DistributedBackend(Backend):
             transfers.push(self.connections, route, message, minimum, self._generation, next(self._pushes))
         )
 
-    def links(self, route: Route) -> tuple[list[Link], list[Link]]:
+    def links(self, route: Route) -> tuple[list[Edge], list[Edge]]:
         position = self._members.index
         return [(self.rank, position(peer)) for peer in route.dst], [(position(peer), self.rank) for peer in route.src]
 
     def exchange(
-        self, outgoing: dict[Link, Payload], incoming: list[Link], size: int
-    ) -> Callable[[], dict[Link, Payload]]:
+        self, outgoing: dict[Edge, Payload], incoming: list[Edge], size: int
+    ) -> Callable[[], dict[Edge, Payload]]:
         return self._waiting_for(
             transfers.exchange(
                 self.connections, self._members, outgoing, incoming, size, self._generation, next(self._pushes)

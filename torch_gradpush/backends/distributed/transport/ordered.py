@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ... import Route, Share
-from ...buffers import Message
+from ...buffers import Buffer
 from ..connections.connections import Connections
 from ..connections.waiter import Pending, Task, each, start_thread
 from .transfers import Arrivals
@@ -71,7 +71,7 @@ class OrderedTransfers:
 
         connections.on_close.append(abort)
 
-    def push(self, route: Route, message: Message, minimum: bool) -> Task:
+    def push(self, route: Route, message: Buffer, minimum: bool) -> Task:
         connections = self._connections
         size, position = len(connections.node_ids), connections.node_ids.index
         arrivals = Arrivals(message, self._device, len(route.src), minimum)

@@ -5,8 +5,8 @@ import struct
 
 import torch
 
-from ... import Link, Payload, Route, Share
-from ...buffers import Message, blend, copy_to_host
+from ... import Edge, Payload, Route, Share
+from ...buffers import Buffer, blend, copy_to_host
 from ..connections.connections import Connections
 from ..connections.mailbox import make_tag
 from ..connections.waiter import Task, each
@@ -22,7 +22,7 @@ class Arrivals:
     Many peers therefore cost no more memory than two, and the result does not depend on timing.
     """
 
-    def __init__(self, message: Message, device: torch.device, senders: int, minimum: bool) -> None:
+    def __init__(self, message: Buffer, device: torch.device, senders: int, minimum: bool) -> None:
         self.inbox = message.borrow(message.values.dtype, device)
         self.merged = message.borrow(message.pool.dtype, device) if senders > 1 else self.inbox
         self.count = 0
@@ -44,7 +44,7 @@ class Arrivals:
             blend(merged.values, inbox.values, fraction.item() if fraction.is_cpu else fraction.to(merged.values))
 
 
-def push(connections: Connections, route: Route, message: Message, minimum: bool, generation: int, serial: int) -> Task:
+def push(connections: Connections, route: Route, message: Buffer, minimum: bool, generation: int, serial: int) -> Task:
     """Start one round. The task returns the shares that ``Backend.push`` describes."""
     tag = make_tag(f"{generation} {len(message.raw)}", serial, generation)
     outbox = message
@@ -77,8 +77,8 @@ def push(connections: Connections, route: Route, message: Message, minimum: bool
 def exchange(
     connections: Connections,
     node_ids: list[int],
-    outgoing: dict[Link, Payload],
-    incoming: list[Link],
+    outgoing: dict[Edge, Payload],
+    incoming: list[Edge],
     size: int,
     generation: int,
     serial: int,

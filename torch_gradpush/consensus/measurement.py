@@ -1,0 +1,174 @@
+"""Measuring the consensus gap without making any rank wait for another."""
+
+import functools
+import math
+import statistics
+import time
+from collections.abc import Callable, Generator
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+
+from ..backends import Backend, Combine
+from ..quantizer import random_signs
+from ..state.replica import Replica
+
+_SKETCH = 4096
+"""The length of a sketch. A distance between two sketches is within about 1 / sqrt(2 * 4096) of the true one."""
+_TABLE = 1 << 18
+
+
+class Reading(NamedTuple):
+    """One measurement. All ranks get the same one."""
+
+    step: int
+    stepsize: float
+    estimated: bool
+    """Whether the gap and the norm are estimates from a sketch."""
+    gap: float
+    norm: float
+    min_weight: float
+    max_weight: float
+    wait_seconds: float
+    bytes_sent: float
+    ranks: int
+    writer: int | None
+    """The node id of the first rank that can log."""
+    pace: dict[str, float]
+    """The asynchronous mode's scalars, by their tags."""
+
+
+class Pace(NamedTuple):
+    """How fast one asynchronous rank goes. A link's figure is the job's steps that it takes to exchange the model."""
+
+    step_seconds: float
+    fastest_link: float
+    typical_link: float
+    slowest_link: float
+
+
+class Monitor(NamedTuple):
+    """A request to measure at the first step and every ``every``-th."""
+
+    every: int
+    max_elements: int | None
+    """A model with more elements than this is measured through a linear sketch, unless all nodes are in one process."""
+    can_log: bool
+    report: Callable[[Reading], None]
+    """Takes each reading. It may be called on another thread, and is not called if a rank is lost on the way."""
+
+    def due(self, previous: int, step: int) -> int | None:
+        """Return the last step to measure after ``previous`` and up to ``step``, or None."""
+        due = step // self.every * self.every or min(1, step)
+        return due if due > max(0, previous) else None
+
+
+class Measurement:
+    """A measurement of the present ``z``, logged at ``step``. All ranks must give the same ``seed``, for the sketch."""
+
+    @torch.no_grad()
+    def __init__(
+        self, backend: Backend, replica: Replica, monitor: Monitor, step: int, seed: int, pace: Pace | None = None
+    ) -> None:
+        rule, buckets = replica.rule, replica.rule.buckets
+        self.taken_at = time.monotonic()
+        self._monitor, self._size, self._stepsize = monitor, backend.size, rule.stepsize(replica.groups[0], step)
+        sketch, most = None, monitor.max_elements
+        if most and sum(bucket.width for bucket in buckets) > most and len(backend.node_ids) > 1:
+            sketch = min(most, _SKETCH)
+        self._is_estimate = bool(sketch)
+        zs, xs = [], []
+        for index, bucket in enumerate(buckets):
+            with (
+                bucket.loaded() if bucket.is_asynchronous else nullcontext()
+            ):  # A synchronous bucket's values are already current after a step.
+                shares = bucket.push_sum.shares()
+                features = [_features(share.values[:, : bucket.width], sketch, hash((seed, index))) for share in shares]
+            zs.append(features[0])
+            xs.append(torch.cat([share.weight[:, 0] for share in shares]) @ torch.cat(features))
+        self._y = sum(bucket.push_sum.mass() for bucket in buckets) / len(buckets)
+        # The buckets' sketches have independent signs, so their sum is a sketch of the whole model.
+        self._z, self._x = (torch.stack(parts).sum(0) if sketch else torch.cat(parts, -1) for parts in (zs, xs))
+        self._dtype = functools.reduce(torch.promote_types, (bucket.wide for bucket in buckets))
+        weights = torch.cat([bucket.push_sum.weight for bucket in buckets])
+        self._bytes_sent = rule.bytes_sent
+        self._largest = [step, -float(weights.min()), float(weights.max()), backend.wait_seconds]
+        self._largest.append(-backend.node_id if monitor.can_log else -math.inf)
+        # Each rank fills its own row of this table, so the maximum over the ranks holds every row.
+        self._paces = self._x.new_zeros(backend.size if pace else 0, 1 + len(Pace._fields))
+        if pace:
+            self._paces[backend.rank] = self._x.new_tensor([backend.node_id, *pace])
+
+    def reductions(self, number: int) -> Generator[tuple[torch.Tensor, Combine], torch.Tensor, int]:
+        """Reduce over the ranks and report the result. Return the largest of the ranks' ``number``."""
+        x, z = self._x, self._z
+        total = yield torch.cat([x, x.new_tensor([self._y, len(z)])]).to(self._dtype), torch.Tensor.add_
+        z_bar = total[:-2].double() / float(total[-2])
+        whole = float(total[-1]) == self._size
+        mine = [self._bytes_sent, whole * len(z), float((z - z_bar).norm(dim=1).max()), number, *self._largest]
+        # The result is a single row because a ring would cut up a longer one, and mix the sums with the maxima.
+        (result,) = yield torch.cat([x.new_tensor(mine), self._paces.flatten()])[None], _sum_two_then_max
+        sent, ranks, gap, largest, step, lightest, heaviest, waited, writer = result[: len(mine)].tolist()
+        if ranks == self._size:
+            self._monitor.report(
+                Reading(
+                    step=self._monitor.due(0, int(step)) or 0,
+                    stepsize=self._stepsize,
+                    estimated=self._is_estimate,
+                    gap=gap,
+                    norm=float(z_bar.norm()),
+                    min_weight=-lightest,
+                    max_weight=heaviest,
+                    wait_seconds=waited,
+                    bytes_sent=sent,
+                    ranks=self._size,
+                    writer=-int(writer) if math.isfinite(writer) else None,
+                    pace=_pace_scalars(result[len(mine) :].view(self._paces.shape).tolist()),
+                )
+            )
+        return int(largest)
+
+
+def _pace_scalars(rows: list[list[float]]) -> dict[str, float]:
+    """Return the monitor's tags for the ranks' ids and paces. There are none until every rank has timed a step."""
+    paces = {row[0]: Pace(*row[1:]) for row in rows}
+    seconds = [pace.step_seconds for pace in paces.values()]
+    if not (seconds and all(seconds)):
+        return {}
+    return {
+        "pace/fastest_steps_per_second": 1 / min(seconds),
+        "pace/slowest_steps_per_second": 1 / max(seconds),
+        "pace/steps_per_crossing": statistics.median_low(pace.typical_link for pace in paces.values()),
+        "pace/slowest_link_steps_per_crossing": max(pace.slowest_link for pace in paces.values()),
+        # A slow link has two ends. The poor host is the one whose other links are slow too.
+        "pace/slowest_link_rank": max(paces, key=lambda name: paces[name].fastest_link),
+    }
+
+
+def _features(values: torch.Tensor, sketch: int | None, seed: int) -> torch.Tensor:
+    features = _count_sketch(values[0], sketch, seed) if sketch else values
+    return features.to("cpu", torch.float64, copy=True)
+
+
+def _sum_two_then_max(mine: torch.Tensor, other: torch.Tensor) -> None:
+    mine[:, :2] += other[:, :2]
+    mine[:, 2:] = torch.maximum(mine[:, 2:], other[:, 2:])
+
+
+def _count_sketch(row: torch.Tensor, size: int, seed: int) -> torch.Tensor:
+    """Add every element, with a random sign, to one of ``size`` sums. No element is left out."""
+    signs, length = _signs(row.device), _TABLE // size * size
+    sketch = row.new_zeros(1, size, dtype=torch.promote_types(row.dtype, torch.float32))
+    for position, chunk in enumerate(row.split(length)):
+        start = hash((seed, position)) % _TABLE
+        signed = chunk * signs[start : start + len(chunk)]
+        if padding := -len(chunk) % size:
+            signed = torch.nn.functional.pad(signed, (0, padding))
+        sketch += signed.view(-1, size).sum(0)
+    return sketch
+
+
+@functools.cache
+def _signs(device: torch.device) -> torch.Tensor:
+    return random_signs("sketch", 2 * _TABLE).to(device)

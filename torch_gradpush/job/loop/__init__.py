@@ -1,1 +1,0 @@
-"""Fitting into the user's loop: step numbers and schedulers, uneven batches, and pushes during backward."""

@@ -1,0 +1,37 @@
+"""Giving every rank one model."""
+
+from ..backends import Backend
+from ..consensus import averaging, model_state, z_bar
+from ..state.replica import REPLICAS, Replica
+
+ACTIVITY = "synchronize()"
+
+
+def check_arguments(replica: Replica, model: model_state.Model | None, buffers: str | None) -> None:
+    averaging.check_choice(buffers)
+    tensors = [slot.tensor for slot in model_state.slots_of(model).values()]
+    nodes = replica.options.nodes
+    if replica.options.simulated and any(tensor.shape[:1] != (nodes,) for tensor in tensors):
+        raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
+
+
+def synchronize(
+    backend: Backend, replica: Replica, model: model_state.Model | None, buffers: str | None, batches: int
+) -> str | None:
+    """Collective: give every rank ``z_bar``, ``y = 1``, and equal buffers and frozen parameters.
+
+    This rank has trained on so many ``batches`` since its running statistics were last averaged. Return a warning for
+    the user, or None.
+    """
+    z_bar.synchronize(backend, replica.rule.buckets, ACTIVITY)
+    replica.note_synchronized()
+    # Parameters that another GradientPush gossips are left to it, even if they are frozen for now, as it has their
+    # weights.
+    held = {param for other in REPLICAS for bucket in other.rule.buckets for param in bucket.params} | replica.frozen
+    slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
+    slots |= model_state.slots_in(replica.groups, replica.frozen)
+    weighted = {name for name, slot in slots.items() if replica.options.asynchronous and averaging.is_statistic(slot)}
+    differing, mismatched = model_state.unify(
+        backend, slots, averaging.averaged(slots, buffers), ACTIVITY, weighted, averaging.statistics_weight(batches)
+    )
+    return averaging.warning(slots, buffers, differing, mismatched)

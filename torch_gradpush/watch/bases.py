@@ -1,0 +1,49 @@
+"""Which optimizers can be wrapped."""
+
+import inspect
+import warnings
+from typing import Any
+
+import torch
+
+from ..errors import listing
+from ..synchronous.bucket import Bucket
+
+
+def check_base(base: Any) -> None:
+    if not isinstance(base, torch.optim.Optimizer):
+        raise TypeError(f"wrap takes an optimizer instance, as in wrap(torch.optim.Adam(params)), got {base!r}")
+    kinds = {kind.__name__ for kind in type(base).__mro__}
+    closure = inspect.signature(base.step).parameters.get("closure")
+    if kinds & {"GradientPush", "ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"}:
+        reason = "it does its own communication. Wrap the plain optimizer"
+    elif closure is not None and closure.default is closure.empty:
+        reason = (
+            "it evaluates the loss again within a step and assumes that nothing else moves the parameters, which "
+            "mixing does. Use a first-order optimizer"
+        )
+    elif base.defaults.get("differentiable"):
+        reason = "autograd cannot follow a message to another rank. Pass differentiable=False"
+    else:
+        return
+    raise ValueError(f"{type(base).__name__} cannot be wrapped: {reason}")
+
+
+def check_follows_mixing(base: torch.optim.Optimizer) -> None:
+    """Refuse a base that is known to hold weights of its own. ``base_watch.py`` notices the others."""
+    if any("train_mode" in group for group in base.param_groups):
+        raise ValueError(
+            f"{type(base).__name__} cannot be wrapped on several ranks: a schedule-free optimizer evaluates at a point "
+            "made from a second copy of the weights, which would drift apart between the ranks. Wrap the plain "
+            "optimizer, and for averaged weights pass average=True and evaluate inside optimizer.averaged()"
+        )
+
+
+def warn_if_rounded(base: torch.optim.Optimizer, buckets: list[Bucket]) -> None:
+    if narrow := {bucket.dtype for bucket in buckets if bucket.wide != bucket.dtype.to_real()}:
+        warnings.warn(
+            f"{type(base).__name__} writes its updates straight into {listing(narrow)} parameters, which rounds "
+            "small ones away. Keep the parameters in float32 and use autocast, or use GradientPush unwrapped, which "
+            "keeps a float32 copy",
+            stacklevel=2,
+        )
