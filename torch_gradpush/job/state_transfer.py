@@ -121,7 +121,7 @@ class StateTransfer:
         elastic.note_first_step()
         if self._described is not self._replica.rule.buckets:
             self._described = self._replica.rule.buckets
-            elastic.admission.facts = self._facts()
+            elastic.admission.require(self._facts())
         newcomer = elastic.admission.to_serve
         if newcomer is not None and newcomer != self._newcomer:
             self._newcomer, self._snapshot = newcomer, self._copy_state(state_dict.pack(self._replica, Rounds.NONE))

@@ -23,8 +23,9 @@ from .connections import sockets
 from .connections.connections import Connections
 from .connections.handshake import innermost_store
 from .connections.pair import check_descriptors
+from .connections.status import Change
 from .connections.waiter import Task
-from .membership.quorum import Change, Membership
+from .membership.quorum import Membership
 from .transport import transfers
 from .transport.collectives import Collective, partners
 from .transport.ordered import OrderedTransfers, uses_nccl
@@ -121,8 +122,11 @@ class DistributedBackend(Backend):
             gc.collect()  # The other user may belong to an optimizer that is garbage by now.
         if self.anyone(bool(users), "the start-up"):
             for user in (self, *users):
-                user._may_use_group = False
+                user.stop_using_group()
         users.add(self)
+
+    def stop_using_group(self) -> None:
+        self._may_use_group = False
 
     def prepare(self, topology: Topology, tolerate_losses: bool) -> None:
         if self.membership:
@@ -158,7 +162,7 @@ class DistributedBackend(Backend):
         return bool(change)
 
     def at_close(self, callback: Callable[[], None]) -> None:
-        self.connections.on_close.append(callback)
+        self.connections.at_close(callback)
 
     def _confirm(self, activity: str, whole: bool, strict: bool = False) -> bool:
         """Collective: return whether all ranks have come this far. Lost ranks are left out of later collectives."""

@@ -6,7 +6,6 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,9 +18,10 @@ from .connections import sockets
 from .connections.connections import Connections
 from .connections.mailbox import Tag, make_tag
 from .connections.pair import check_descriptors
+from .connections.status import Change
 from .connections.waiter import Task, each
 from .membership.admission import ANNOUNCE_EVERY, Admission
-from .membership.quorum import Change, Membership
+from .membership.quorum import Membership
 from .membership.rendezvous import Elastic, Rendezvous
 
 _POLL = 0.02
@@ -54,17 +54,29 @@ class ElasticBackend(DistributedBackend):
 
     admission: Admission
 
-    def regroup(self, change: Change) -> None:
-        super().regroup(change)
-        self.node_ids = self.connections.node_ids = change.members
+    def found(self, rendezvous: Rendezvous, job: str) -> None:
+        """Collective: start a job with the other first ranks."""
+        self.prepare(Exponential(), tolerate_losses=True)
+        assert self.membership
+        self.admission = Admission(self.membership, rendezvous, job)
+
+    def join(self, membership: Membership, change: Change, rendezvous: Rendezvous, job: str) -> None:
+        """Take the place in a running job that ``change`` gives this rank."""
+        self.membership = membership
+        self.draw_graph_on(change.members, change.generation)
+        self.admission = Admission(membership, rendezvous, job)
+
+    def draw_graph_on(self, members: list[int], generation: int) -> None:
+        self.node_ids = members
+        self.connections.set_members(members)
+        super().draw_graph_on(members, generation)
 
     def directory(self, given: Path) -> Path:
         return given
 
     def note_first_step(self) -> None:
-        if self.membership and self.membership.is_new:
-            self.membership.is_new = False
-            self.connections.tell_all()
+        if self.membership:
+            self.membership.note_first_step()
 
     def expects(self, newcomer: int | None) -> bool:
         """Return whether this newcomer may yet enter the job."""
@@ -118,17 +130,19 @@ def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: New
     raise PeerError(f"this rank could not enter the job. At its last attempt, {problem}", -1, 0)
 
 
-@dataclass
 class _Sightings:
     """What this rank has seen of a job that it then could not join."""
 
-    named: bool = False
-    alive: bool = False
+    def __init__(self) -> None:
+        self._was_named = self._was_alive = False
+
+    def note(self, is_alive: bool) -> None:
+        self._was_named, self._was_alive = True, self._was_alive or is_alive
 
     def check_before_founding(self) -> None:
-        if self.alive:
+        if self._was_alive:
             raise PeerError(_ENDED, -1, 0)
-        if self.named:
+        if self._was_named:
             warnings.warn(
                 "the store named a job, but none of its ranks answered, so this rank starts a new one from step 0",
                 stacklevel=1,
@@ -172,15 +186,13 @@ def _found(connections: Connections, rendezvous: Rendezvous, job: str, sightings
             )
         backend = ElasticBackend(connections, rendezvous.store(job))
         try:
-            backend.prepare(Exponential(), tolerate_losses=True)
+            backend.found(rendezvous, job)
         except PeerError as error:
             raise _RetryError(f"{error}. {_own_end(connections)}") from error
     except BaseException:
         with contextlib.suppress(ConnectionError):
             rendezvous.swap("job", job, "")
         raise
-    assert backend.membership
-    backend.admission = Admission(backend.membership, rendezvous, job)
     return backend
 
 
@@ -196,8 +208,7 @@ def _join(
         raise _unreachable(connections, missing)
     try:
         newcomer.load_snapshot(_fetch(connections, server, _SNAPSHOT))
-        membership.extra = {"ready": True}
-        connections.tell_all()
+        membership.publish(has_snapshot=True)
         while not membership.current.members:
             _check_server(connections, server)
             time.sleep(_POLL)
@@ -211,11 +222,9 @@ def _join(
         raise _RetryError(str(error)) from error
     assert change
     newcomer.load_update(update)
-    connections.node_ids = change.members
+    connections.set_members(change.members)
     backend = ElasticBackend(connections, store)
-    backend.membership = membership
-    backend.draw_graph_on(change.members, change.generation)
-    backend.admission = Admission(membership, rendezvous, job)
+    backend.join(membership, change, rendezvous, job)
     return backend
 
 
@@ -223,19 +232,22 @@ def _await_invitation(
     rendezvous: Rendezvous, job: str, connections: Connections, sightings: _Sightings
 ) -> dict[str, Any]:
     """Wait for the job's answer. A job whose leader has frozen needs a timeout to get another, so this allows two."""
-    ticket, sightings.named = connections.node_id, True
+    ticket = connections.node_id
+    sightings.note(is_alive=False)
     heartbeat, heard_at = rendezvous.get(f"{job}/heartbeat"), time.monotonic()
     while not (text := rendezvous.get(f"{job}/answer/{ticket}")):
         if rendezvous.get("job") != job or int(rendezvous.get(f"{job}/next") or 0) > ticket + 1:
             raise _RetryError("the job that it had found ended")
         previous, heartbeat = heartbeat, rendezvous.get(f"{job}/heartbeat")
         if heartbeat != previous:
-            heard_at, sightings.alive = time.monotonic(), True
+            heard_at = time.monotonic()
+            sightings.note(is_alive=True)
         elif time.monotonic() > heard_at + 2 * connections.timeout + 3 * rendezvous.patience:
             rendezvous.swap("job", job, "")
             raise _RetryError("no rank of the job that it had found answered")
         time.sleep(min(0.5, _POLL + (time.monotonic() - heard_at) / 8))
-    answer, sightings.alive = json.loads(text), True
+    answer = json.loads(text)
+    sightings.note(is_alive=True)
     if refusal := answer.get("refusal"):
         raise ValueError(f"the running job has refused this rank: {refusal}. Run the same script on every host")
     if "members" not in answer:
@@ -260,7 +272,8 @@ def _own_end(connections: Connections) -> str:
 def _check_server(connections: Connections, server: int) -> None:
     """Raise if the serving rank is lost. The call also shows the job that this rank is not idle."""
     connections.check()
-    peer, connections.active_at = connections.peers[server], time.monotonic()
+    connections.note_active()
+    peer = connections.peers[server]
     if peer.closed_at or peer.first_generation or connections.active_at > peer.heard_at + connections.timeout:
         raise _RetryError(f"it lost touch with rank {server}, which was sending it the job's state")
 

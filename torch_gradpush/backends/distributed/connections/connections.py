@@ -17,12 +17,13 @@ import torch
 import torch.distributed as dist
 
 from ....errors import PeerError, exit_error
-from .diagnosis import ExitReason, FailurePolicy, diagnose
+from .diagnosis import FailurePolicy, diagnose
 from .handshake import Records
 from .mailbox import Listener, Receipt, Tag
 from .pair import Network, Pair
-from .peer import Peer, Status, TrafficCounter
+from .peer import Peer, TrafficCounter
 from .sockets import keep_in_children
+from .status import ExitReason, Status
 from .waiter import Blocked, Handle, Lanes, Pending, Task, join_all, start_thread
 
 _POLL = 0.05
@@ -53,7 +54,7 @@ class Connections:
         self._looked_at = self.active_at
         self.exchanges = Listener()
         self._traffic = TrafficCounter()
-        self.on_close: list[Callable[[], None]] = []
+        self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
         self._lanes = Lanes()
@@ -97,10 +98,8 @@ class Connections:
         pair = Pair(network, records, node_id, patience, give_up)
         if pair.socket:
             pair.socket.keep_alive(math.ceil(min(self.timeout / 10, 30)))
-        peer = Peer(node_id, pair, self._describe, self._on_news, self.exchanges.deliver)
         with self._changing:
-            if broken := self.peers.get(node_id):
-                peer.status, peer.first_generation = broken.status, math.inf
+            peer = Peer(node_id, pair, self._describe, self._on_news, self.exchanges.deliver, self.peers.get(node_id))
             self.peers = self.peers | {node_id: peer}
         peer.start()
         if not self.open:
@@ -108,6 +107,19 @@ class Connections:
         elif self.failure_policy:
             self.tell_all()
             self.failure_policy.review()
+
+    def at_close(self, callback: Callable[[], None]) -> None:
+        self._at_close.append(callback)
+
+    def tolerate_losses(self, failure_policy: FailurePolicy) -> None:
+        self.failure_policy = failure_policy
+        self.tell_all()
+
+    def set_members(self, node_ids: list[int]) -> None:
+        self.node_ids = node_ids
+
+    def note_active(self) -> None:
+        self.active_at = time.monotonic()
 
     def own_address(self) -> str:
         return self._network.addresses[0][0]
@@ -126,8 +138,8 @@ class Connections:
         relay = self._someone_gave_up()
         exit_reasons = [item for item in list(self.exit_reasons.items()) if relay or item[0] == self.node_id]
         idle = time.monotonic() - self.active_at
-        status = {"notes": exit_reasons, "movements": self._traffic.count, "step": self.step, "idle": idle}
-        return status | (self.failure_policy.describe(peer) if self.failure_policy else {})
+        status = self.failure_policy.describe(peer) if self.failure_policy else Status()
+        return status._replace(notes=exit_reasons, traffic_count=self._traffic.count, idle_seconds=idle)
 
     def _beat(self) -> None:
         """Watch the traffic, and send the heartbeats, which also keep idle connections open through firewalls."""
@@ -156,12 +168,8 @@ class Connections:
 
         After a failure they are relayed, as not all ranks are connected.
         """
-        self._traffic.note_heard(peer.status.get("movements", 0))
-        fresh = {
-            node_id: ExitReason(*exit_reason)
-            for node_id, exit_reason in peer.status.get("notes", [])
-            if node_id not in self.exit_reasons
-        }
+        self._traffic.note_heard(peer.status.traffic_count)
+        fresh = {node_id: reason for node_id, reason in peer.status.notes if node_id not in self.exit_reasons}
         if self.failure_policy and not self.failure_policy.counts(peer.node_id):
             fresh = {node_id: exit_reason for node_id, exit_reason in fresh.items() if exit_reason.kind == "exit"}
         self.exit_reasons.update(fresh)
@@ -378,7 +386,7 @@ class Connections:
                 peer.pair.close()
                 peer.mailbox.close()
             threads = [self._heart, *self._lanes.stop()]
-            for callback in self.on_close:
+            for callback in self._at_close:
                 callback()
             threads += [thread for peer in self.peers.values() for thread in peer.threads]
             join_all(threads, 1)

@@ -5,23 +5,11 @@ and following those reasons leads to the first cause.
 """
 
 from collections import Counter
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ....errors import PeerError
-from .peer import Peer, Status
-
-
-class ExitReason(NamedTuple):
-    """Why a rank has left the job, and which peer it was waiting for."""
-
-    kind: str
-    """One of ``exit``, ``lost`` (a connection broke), ``absent`` (a connection was never made), ``timeout`` and
-    ``waiting`` (another rank gave up first).
-    """
-    peer: int
-    step: int
-    activity: str
-    detail: str = ""
+from .peer import Peer
+from .status import ExitReason, Status
 
 
 class FailurePolicy(Protocol):

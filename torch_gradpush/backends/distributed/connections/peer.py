@@ -1,6 +1,5 @@
 """One connected peer, and the threads that talk to it whatever the training thread is doing."""
 
-import json
 import math
 import struct
 import threading
@@ -13,10 +12,8 @@ import torch
 from .channel import Channel, Delivery
 from .mailbox import Mailbox, Tag, bytes_of
 from .pair import Pair
+from .status import Status, decode_status
 from .waiter import start_thread
-
-Status = dict[str, Any]
-"""What a rank tells its peers about itself. Only the newest status counts, so older ones may be skipped."""
 
 _FRAME = 512
 """The size of a frame on the status channel.
@@ -36,6 +33,7 @@ class Peer:
 
     ``describe`` returns the status to send to the peer. ``on_news`` is called when the peer's status arrives or the
     connection ends. ``on_exchange`` is called with each message that the peer has given to ``post``.
+    ``replaced`` is the broken connection to the same rank that this one repairs.
     """
 
     def __init__(
@@ -45,22 +43,23 @@ class Peer:
         describe: Callable[["Peer"], Status],
         on_news: Callable[["Peer"], None],
         on_exchange: Callable[["Peer", memoryview], None],
+        replaced: "Peer | None",
     ) -> None:
         self.node_id, self.pair = node_id, pair
-        self.status: Status = {}
+        self.status: Status = replaced.status if replaced else Status()
         self.heard_at = time.monotonic()
         """The last time that a status came or other bytes crossed. A long message can hold up the statuses behind it.
         """
         self.moved_at = -math.inf
         """The start of the last interval in which bytes other than statuses crossed."""
         self.closed_at: float | None = None
-        self.first_generation = 0.0
+        self.first_generation = math.inf if replaced else 0.0
         """The first generation whose messages may use this connection."""
         self.mailbox = Mailbox()
         self._statuses = Channel(pair, 2**31 - 2, _FRAME, depth=8)
         self._data = Channel(pair, 2**31 - 4, 1 << 18, depth=32)
         self._frames = 0
-        self._counted = (0, 0)  # These are the bytes and the status frames that ``note_traffic`` has accounted for.
+        self._counted_bytes = self._counted_frames = 0
         self._counted_at = self.heard_at
         self._describe, self._on_news, self._on_exchange = describe, on_news, on_exchange
         self._wake = threading.Event()
@@ -69,6 +68,9 @@ class Peer:
 
     def start(self) -> None:
         self.threads = [start_thread(self._read_statuses), start_thread(self._write_statuses), start_thread(self._read)]
+
+    def use_from(self, generation: int) -> None:
+        self.first_generation = generation
 
     def send(self, tensor: torch.Tensor, tag: Tag) -> Delivery:
         """Send a tensor to the peer's mailbox."""
@@ -94,11 +96,11 @@ class Peer:
         A trickle adds up over several calls.
         """
         total, frames = self.pair.traffic(), self._frames
-        new_bytes, new_frames = total - self._counted[0], frames - self._counted[1]
+        new_bytes, new_frames = total - self._counted_bytes, frames - self._counted_frames
         # The margin allows for one status under way in each direction.
         moving = new_bytes > _FRAME_COST * (new_frames + 2)
         if moving or new_frames:
-            self._counted = total, frames
+            self._counted_bytes, self._counted_frames = total, frames
         now = time.monotonic()
         if moving:
             self.heard_at, self.moved_at = now, self._counted_at
@@ -117,7 +119,7 @@ class Peer:
     def _read_statuses(self) -> None:
         for text in self._statuses.messages():
             self._frames += math.ceil(len(text) / _FRAME)
-            self.status, self.heard_at = json.loads(text), time.monotonic()
+            self.status, self.heard_at = decode_status(text), time.monotonic()
             self._on_news(self)
         self.closed_at = time.monotonic()
         self._wake.set()
@@ -128,7 +130,7 @@ class Peer:
             self._wake.clear()
             if self.closed_at is not None:  # The connection may have closed just before the event was cleared.
                 return
-            version, text = self._wanted, json.dumps(self._describe(self), separators=(",", ":")).encode()
+            version, text = self._wanted, self._describe(self).encode()
             if not self._statuses.send(text).wait():
                 return
             self._frames += math.ceil(len(text) / _FRAME)

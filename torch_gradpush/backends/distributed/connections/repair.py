@@ -35,15 +35,15 @@ class Repairs:
         self.address: sockets.Address = (host, self._server.port)
         self._refused: dict[Peer, bool] = {}  # This has an entry for each broken connection that is being repaired.
         self._threads: list[threading.Thread] = []
-        connections.on_close.append(self._stop)
+        connections.at_close(self._stop)
 
     def is_refused(self, peer: Peer) -> bool:
         """Return whether the peer's host says that the peer no longer listens. The first call starts the repair."""
-        if "listens" not in peer.status:  # The peer has never sent a status, so its address is unknown.
+        if peer.status.repair_address is None:  # The peer has never sent a status, so its address is unknown.
             return True
         if peer not in self._refused:
             self._refused[peer] = False
-            self._start(self._repair, peer)
+            self._start(self._repair, peer, tuple(peer.status.repair_address))
         return self._refused[peer]
 
     def _start(self, function: Callable[..., None], *arguments: object) -> threading.Thread:
@@ -55,8 +55,8 @@ class Repairs:
         connections = self._connections
         return connections.open and connections.peers.get(peer.node_id) is peer and self._wanted(peer.node_id)
 
-    def _repair(self, peer: Peer) -> None:
-        address, attempt, answered, pause = tuple(peer.status["listens"]), None, False, 0.02
+    def _repair(self, peer: Peer, address: sockets.Address) -> None:
+        attempt, answered, pause = None, False, 0.02
         while self._is_needed(peer):
             answer = sockets.knock(address, 2)
             self._refused[peer] = answer is False

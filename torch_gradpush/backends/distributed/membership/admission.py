@@ -7,6 +7,7 @@ import time
 import uuid
 
 from ....errors import PeerError, first_difference
+from ..connections.status import Status
 from ..connections.waiter import start_thread
 from .quorum import Membership
 from .rendezvous import Rendezvous
@@ -26,7 +27,7 @@ class Admission:
     """
 
     def __init__(self, membership: Membership, rendezvous: Rendezvous, job: str) -> None:
-        self.facts: dict[str, str] | None = None
+        self._facts: dict[str, str] | None = None
         """The shapes and options that a newcomer must match. Newcomers wait until this is set."""
         self.to_serve: int | None = None
         """The newcomer that this rank should send its state to."""
@@ -38,9 +39,13 @@ class Admission:
         self._first_generation = membership.current.generation
         self._invited_at = self._announced_at = 0.0
         self._stopped = threading.Event()
-        self._publish(round_trip=rendezvous.round_trip)
+        membership.publish(store_round_trip=rendezvous.round_trip)
         thread = start_thread(self._run)
-        self._connections.on_close += [self._stopped.set, lambda: thread.join(1)]
+        self._connections.at_close(self._stopped.set)
+        self._connections.at_close(lambda: thread.join(1))
+
+    def require(self, facts: dict[str, str]) -> None:
+        self._facts = facts
 
     def _run(self) -> None:
         while not self._stopped.wait(_POLL):
@@ -79,7 +84,7 @@ class Admission:
             theirs = rendezvous.get(f"{rival}/against/{self._job}")
             if theirs and (int(theirs), rival) > (int(own), self._job):
                 self._stop("another job at its store, which has taken more steps")
-        if self._membership.extra.get("newcomer") is not None:
+        if self._membership.published.invited is not None:
             rendezvous.set(f"{self._job}/heartbeat", uuid.uuid4().hex)
         self._report_members()
 
@@ -103,7 +108,7 @@ class Admission:
 
     def _lead(self) -> None:
         membership = self._membership
-        if (newcomer := membership.extra.get("newcomer")) is None:
+        if (newcomer := membership.published.invited) is None:
             self._invite()
             return
         admitted = newcomer in membership.current.members
@@ -113,21 +118,22 @@ class Admission:
             if newcomer in self._connections.peers and newcomer not in membership.current.members:
                 self._connections.forget(newcomer)
         self.to_serve = None
-        self._publish(newcomer=None)
+        membership.publish(invited=None)
         self._finish(newcomer, None if admitted else {"retry": True})
 
     def _attend_to(self, newcomer: int) -> bool:
         """Take the next step towards admitting the newcomer. Return True if it must be turned away."""
         members, peer = self._membership.current.members, self._connections.peers.get(newcomer)
-        reports = [self._status_of(node_id).get("connected") for node_id in members]
+        reports = [self._status_of(node_id) for node_id in members]
         now = time.monotonic()
         if peer and (peer.closed_at or now > peer.heard_at + self._connections.timeout):
             return True
-        if reports != [[newcomer, True]] * len(members):
-            return [newcomer, False] in reports or now > self._invited_at + 3 * self._membership.extra["patience"]
-        if not (peer and peer.status.get("ready")):
+        if any(status.connected_to != newcomer for status in reports):
+            is_overdue = now > self._invited_at + 3 * self._membership.published.patience
+            return is_overdue or any(status.failed_to_reach == newcomer for status in reports)
+        if not (peer and peer.status.has_snapshot):
             self.to_serve = newcomer
-        elif not any(self._status_of(node_id).get("new") for node_id in members) and not self._membership.is_new:
+        elif not any(status.is_new for status in reports) and not self._membership.is_new:
             # Newcomers are proposed one at a time, so that any two majorities overlap.
             self._membership.propose_newcomer(newcomer)
         return False
@@ -139,21 +145,19 @@ class Admission:
             self._finish(self._next - 1, None)
         elif request := rendezvous.get(f"{self._job}/request/{ticket}"):
             rendezvous.set(f"{self._job}/heartbeat", uuid.uuid4().hex)
-            facts, theirs = self.facts, json.loads(request)["facts"]
+            facts, theirs = self._facts, json.loads(request)["facts"]
             if facts is None:
                 self._stopped.wait(4 * _POLL)
             elif list(theirs.items()) != list(facts.items()):
                 self._finish(ticket, {"refusal": first_difference(theirs, "this rank", facts, "the job's ranks")})
             else:
                 members = self._membership.current.members
-                farthest = max(
-                    said.get("round_trip", 0) for said in (json.loads(request), *map(self._status_of, members))
-                )
-                patience = rendezvous.patience + _ROUND_TRIPS * farthest
+                round_trips = [self._status_of(node_id).store_round_trip for node_id in members]
+                patience = rendezvous.patience + _ROUND_TRIPS * max(json.loads(request)["round_trip"], *round_trips)
                 answer = {"members": members, "server": self._connections.node_id, "patience": patience}
                 rendezvous.set(f"{self._job}/answer/{ticket}", json.dumps(answer))
                 self._invited_at = time.monotonic()
-                self._publish(newcomer=ticket, patience=patience)
+                self._membership.publish(invited=ticket, patience=patience)
 
     def _finish(self, ticket: int, answer: dict[str, object] | None) -> None:
         self._next = max(self._next, ticket + 1)
@@ -164,12 +168,8 @@ class Admission:
     def _connect_to_newcomer(self) -> None:
         connections, membership = self._connections, self._membership
         leader = self._status_of(self._leader)
-        newcomer = leader.get("newcomer")
-        if (
-            newcomer is None
-            or newcomer in membership.current.members
-            or membership.extra.get("connected", [None])[0] == newcomer
-        ):
+        newcomer, own = leader.invited, membership.published
+        if newcomer is None or newcomer in (*membership.current.members, own.connected_to, own.failed_to_reach):
             return
         with membership.changed:
             if not membership.settled:
@@ -180,13 +180,9 @@ class Admission:
                 connections.forget(node_id)
         missing = [newcomer]
         try:
-            missing = connections.connect(self._rendezvous.store(self._job), [newcomer], leader["patience"])
+            missing = connections.connect(self._rendezvous.store(self._job), [newcomer], leader.patience)
         finally:
-            self._publish(connected=[newcomer, not missing])
+            membership.publish(**{"failed_to_reach" if missing else "connected_to": newcomer})
 
-    def _status_of(self, node_id: int) -> dict:
-        return self._membership.extra if node_id == self._connections.node_id else self._membership.said(node_id)
-
-    def _publish(self, **entries: object) -> None:
-        self._membership.extra = self._membership.extra | entries
-        self._connections.tell_all()
+    def _status_of(self, node_id: int) -> Status:
+        return self._membership.published if node_id == self._connections.node_id else self._membership.said(node_id)

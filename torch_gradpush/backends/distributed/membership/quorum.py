@@ -18,12 +18,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from ....errors import PeerError, listing
 from ..connections.connections import Connections
-from ..connections.peer import Peer, Status
+from ..connections.peer import Peer
 from ..connections.repair import Repairs
+from ..connections.status import Change, Status
 from ..connections.waiter import start_thread
 
 _LEASE = 0.8
@@ -48,19 +49,6 @@ def check_launcher() -> None:
         )
 
 
-class Change(NamedTuple):
-    """An agreed membership."""
-
-    generation: int
-    members: list[int]
-    first_step: int
-    """The first synchronous step whose graph is drawn on these members. Asynchronous ranks follow at once."""
-    accepted: list[int]
-    """The last collective whose result any of the members had accepted."""
-    repaired: list[list[Any]]
-    """For each connection that was made again, the node ids of its ends and its token."""
-
-
 class Membership:
     """This rank's part in agreeing on the members.
 
@@ -73,8 +61,8 @@ class Membership:
         self.changed_at = time.monotonic()
         self.is_new = not members
         """A newcomer has no vote until it has taken a step, so the job can always go on without it."""
-        self.extra: Status = {}
-        """More entries for this rank's status."""
+        self.published = Status()
+        """The part of this rank's status that is about admitting newcomers."""
         self.changed = threading.Condition()
         self._for_graph: deque[Change] = deque()
         self._for_collectives: list[Change] = []
@@ -86,16 +74,24 @@ class Membership:
         self._promise: list[Any] | None = None
         # A collective is identified by the graph's generation and its number within that.
         self._finished, self._accepted = [0, 0], [0, 0]
-        self._since = dict.fromkeys(members, self.changed_at)  # This holds the time at which each rank became a member.
+        self._member_since = dict.fromkeys(members, self.changed_at)
         self._repairs = Repairs(connections, self.counts, self.review)
-        connections.failure_policy = self
-        connections.tell_all()
+        connections.tolerate_losses(self)
+
+    def publish(self, **fields: Any) -> None:
+        self.published = self.published._replace(**fields)
+        self.connections.tell_all()
 
     # The training thread calls the methods below.
 
     @property
     def regrouping(self) -> bool:
         return bool(self._promise or self._for_graph)
+
+    def note_first_step(self) -> None:
+        if self.is_new:
+            self.is_new = False
+            self.connections.tell_all()
 
     def next_graph(self) -> Change | None:
         """Return the new membership if the graph changes with the coming step. This waits for any pending agreement."""
@@ -135,7 +131,7 @@ class Membership:
 
         def unfinished() -> list[int]:
             others = [node_id for node_id in members if node_id != self.connections.node_id]
-            return [node_id for node_id in others if self.said(node_id).get("finished", [0, 0]) < collective]
+            return [node_id for node_id in others if self.said(node_id).last_collective < collective]
 
         def is_harmful(change: Change) -> bool:
             return change.generation > generation and bool(strict or change.repaired or {*members} - {*change.members})
@@ -220,17 +216,17 @@ class Membership:
     def describe(self, peer: Peer) -> Status:
         with self.changed:
             is_ready = self._promise and not (self._broken() or self.connections.failed)
-            return self.extra | {
-                "current": self.current,
-                "proposal": self._proposal() if is_ready else None,
-                "broken": [node_id for node_id, other in self.connections.peers.items() if other.closed_at],
-                "listens": self._repairs.address,
-                "new": self.is_new,
-                "promise": self._promise,
-                "finished": self._finished,
-                "active": self.connections.active_at,
-                "echo": peer.status.get("active") if self.counts(peer.node_id) else None,
-            }
+            return self.published._replace(
+                current=self.current,
+                proposal=self._proposal() if is_ready else None,
+                promise=self._promise,
+                last_collective=self._finished,
+                broken_peers=[node_id for node_id, other in self.connections.peers.items() if other.closed_at],
+                repair_address=self._repairs.address,
+                is_new=self.is_new,
+                active_at=self.connections.active_at,
+                echoed_active_at=peer.status.active_at if self.counts(peer.node_id) else None,
+            )
 
     def review(self) -> None:
         """Act on all that is known: catch up, merge the proposals, and commit if they are equal."""
@@ -271,7 +267,7 @@ class Membership:
         ]
 
     def said(self, node_id: int) -> Status:
-        return peer.status if (peer := self.connections.peers.get(node_id)) else {}
+        return peer.status if (peer := self.connections.peers.get(node_id)) else Status()
 
     def _closed(self, node_id: int) -> bool:
         return node_id not in self.connections.peers or self.connections.peers[node_id].closed_at is not None
@@ -282,10 +278,10 @@ class Membership:
 
     def _is_idle(self, node_id: int) -> bool:
         peer = self.connections.peers[node_id]
-        return peer.status.get("idle", 0) + time.monotonic() - peer.heard_at > self.connections.timeout
+        return peer.status.idle_seconds + time.monotonic() - peer.heard_at > self.connections.timeout
 
     def _votes(self, node_id: int) -> bool:
-        return not (self.is_new if node_id == self.connections.node_id else self.said(node_id).get("new"))
+        return not (self.is_new if node_id == self.connections.node_id else self.said(node_id).is_new)
 
     def _is_gone(self, peer: Peer) -> bool:
         return peer.closed_at is not None and self._repairs.is_refused(peer)
@@ -295,7 +291,7 @@ class Membership:
 
         The peer then cannot have evicted this rank for being silent.
         """
-        heard_at = max(peer.status.get("echo") or self._since[peer.node_id], peer.moved_at)
+        heard_at = max(peer.status.echoed_active_at or self._member_since[peer.node_id], peer.moved_at)
         return (peer.closed_at or time.monotonic()) < heard_at + _LEASE * self.connections.timeout
 
     def _verdict(self, node_id: int) -> str | None:
@@ -308,9 +304,9 @@ class Membership:
         if not self._had_heard_of_us(peer):
             return "silent" if gone or was_frozen else None
         # A firewall can refuse connections too, but then some other rank may still be in touch.
-        witnesses = [other for other in self._others() if not self._closed(other)]
-        in_touch = [other for other in witnesses if node_id not in self.said(other).get("broken", [node_id])]
-        return "dead" if gone and not in_touch else None
+        reports = [self.said(other).broken_peers for other in self._others() if not self._closed(other)]
+        is_in_touch = any(broken is not None and node_id not in broken for broken in reports)
+        return "dead" if gone and not is_in_touch else None
 
     def _accuse(self, node_id: int, verdict: str) -> None:
         if self._out.get(node_id) not in (verdict, "dead"):
@@ -331,14 +327,13 @@ class Membership:
         return [
             node_id
             for node_id in (self._others() if self._promise else ())
-            if [self.said(node_id).get("current", [None])[0], self.said(node_id).get("proposal")] != mine
-            or self._closed(node_id)
+            if [self.said(node_id).current.generation, self.said(node_id).proposal] != mine or self._closed(node_id)
         ]
 
     def _newer_change(self) -> Change | None:
         """Return a newer membership that a trusted peer has already committed, if there is one."""
         for node_id in self._others() if self.current.members else self.connections.peers:
-            change = Change(*self.said(node_id).get("current", self.current))
+            change = self.said(node_id).current
             if change.generation > self.current.generation:
                 if self.connections.node_id in change.members:
                     connected = {*change.members} <= {self.connections.node_id, *self.connections.peers}
@@ -353,7 +348,7 @@ class Membership:
         self._propose_for_connections()
         if not self._promise or self._undecided() or self.connections.failed:
             return None
-        steps, accepted = zip(self._promise, *(self.said(node_id)["promise"] for node_id in self._others()))
+        steps, accepted = zip(self._promise, *(self.said(node_id).promise or () for node_id in self._others()))
         _, newcomers, repaired = self._proposal()
         members = [node_id for node_id in self.current.members if node_id not in self._out] + newcomers
         # The furthest rank may already be pushing for the step after the one that it has finished.
@@ -362,8 +357,8 @@ class Membership:
     def _merge_proposals(self) -> None:
         for node_id in self._others():
             said = self.said(node_id)
-            if self.counts(node_id) and said.get("proposal") and said["current"][0] == self.current.generation:
-                out, newcomers, repaired = said["proposal"]
+            if self.counts(node_id) and said.proposal and said.current.generation == self.current.generation:
+                out, newcomers, repaired = said.proposal
                 if self.connections.node_id in dict(out):
                     self._leave(node_id, f"rank {node_id} is going on without it, as it was silent")
                     return
@@ -419,13 +414,13 @@ class Membership:
             if node_id in {*self.current.members} - {*change.members}
         ]
         if not self.current.members:
-            self.connections.step = change.first_step - 1
+            self.connections.set_step(change.first_step - 1)
         self.current, self.changed_at = change, time.monotonic()
         self._out, self._in, self._repaired, self._promise = {}, set(), set(), None
         for peer in self.connections.peers.values():
             if any(token == peer.pair.token for _, _, token in change.repaired):
-                peer.first_generation = change.generation
-        self._since = {node_id: self._since.get(node_id, self.changed_at) for node_id in change.members}
+                peer.use_from(change.generation)
+        self._member_since = {node_id: self._member_since.get(node_id, self.changed_at) for node_id in change.members}
         self._for_graph.append(change)
         self._for_collectives.append(change)
         self.connections.tell_all()

@@ -69,7 +69,7 @@ class OrderedTransfers:
                 # The abort runs on a thread because it can hang in some versions of NCCL.
                 start_thread(communicator.abort).join(5)
 
-        connections.on_close.append(abort)
+        connections.at_close(abort)
 
     def push(self, route: Route, message: Buffer, minimum: bool) -> Task:
         connections = self._connections
