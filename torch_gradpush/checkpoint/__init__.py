@@ -74,7 +74,7 @@ def save_checkpoint(
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
         with ProgressBar(ranks, _SAVE, None) as bar:
-            return files.write_shard(folder, ranks.node_id, shard, bar.add)
+            return files.write_shard(folder, ranks.node_id, shard, bar.update)
 
     try:
         shards = list(_on_all_ranks(ranks, _SAVE, write).values())

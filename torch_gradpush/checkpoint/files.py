@@ -53,7 +53,7 @@ def newest(root: Path) -> tuple[int, str, dict[str, Any]] | None:
     return number, "" if folder == root else folder.name, manifest
 
 
-def write_shard(folder: Path, rank: int, shard: dict[str, Any], progress: Callable[[int], None]) -> dict[str, Any]:
+def write_shard(folder: Path, rank: int, shard: dict[str, Any], progress: Callable[[int], object]) -> dict[str, Any]:
     """Write one rank's shard, and return its entry for the manifest.
 
     ``progress`` is called with each count of bytes.

@@ -226,14 +226,14 @@ def _average(weight: float, ranks: Ranks, flats: list[torch.Tensor], activity: s
         total = ranks.total(weight * torch.cat([*map(widen, chunks), count]), activity)
         for chunk, mean in zip(chunks, (total[:-1] / total[-1]).split([len(chunk) for chunk in chunks])):
             chunk.copy_(_narrow(mean, chunk))
-            bar.add(chunk.nbytes)
+            bar.update(chunk.nbytes)
 
 
 def _copy_first(ranks: Ranks, flats: list[torch.Tensor], activity: str, bar: ProgressBar) -> None:
     for chunks in _chunks([flat.view(torch.uint8) for flat in flats]):
         first = ranks.broadcast(torch.cat(chunks), activity)
         torch._foreach_copy_(chunks, first.split([len(chunk) for chunk in chunks]))
-        bar.add(len(first))
+        bar.update(len(first))
 
 
 def _replace_by_first(ranks: Ranks, slot: Slot, activity: str) -> None:

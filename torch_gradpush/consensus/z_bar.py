@@ -39,7 +39,7 @@ def synchronize(backend: Backend, buckets: Sequence[Bucket], activity: str) -> N
                 values, shares = bucket.push_sum.values, bucket.push_sum.shares()
                 for columns in _chunks(values):
                     values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
-                    bar.add(bucket.z[0, columns].nbytes)
+                    bar.update(bucket.z[0, columns].nbytes)
                 bucket.push_sum.call_off()
                 bucket.push_sum.weight.fill_(1)
                 bucket.note_equal_nodes()
