@@ -40,6 +40,17 @@ class Handlers:
             handler(number, None)
 
 
+class _LocalStore:
+    """The store of a process that trains alone. Windows has no ``HashStore``."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, str] = {}
+        self.set, self.get = self._values.__setitem__, self._values.__getitem__
+
+    def check(self, keys: list[str]) -> bool:
+        return self._values.keys() >= {*keys}
+
+
 class Signals:
     """Spreads the news of a signal, and tells each rank when to stop.
 
@@ -53,7 +64,7 @@ class Signals:
         self._node, self._caught = node, handlers.caught
         ranks = node.ranks
         run = next(iter(ranks.gather(uuid.uuid4().hex, "the start-up").values()))
-        self._store = dist.PrefixStore(f"signals {run}", ranks.store or dist.HashStore())
+        self._store: Any = dist.PrefixStore(f"signals {run}", ranks.store) if ranks.store else _LocalStore()
         self._has_heard = False
         self._number, self._promise, self._last_step = 0, 0, 0
         self._waiting_at = self._others_wait_at = 0

@@ -32,11 +32,11 @@ class Network:
     def __init__(self, host: str | None) -> None:
         with _ONE_AT_A_TIME, _polite_threads(), _eager_connections():
             before = {found.local for found in _listeners()}
-            if host and not os.environ.get("GLOO_SOCKET_IFNAME"):
-                self.devices = [dist.ProcessGroupGloo.create_device(hostname=host)]
-            else:  # A group of one rank picks the interfaces exactly as the user's own group did.
-                alone: Any = dist.ProcessGroupGloo(dist.HashStore(), 0, 1, timedelta(seconds=60))
-                self.devices = alone.options._devices
+            gloo: Any = dist.ProcessGroupGloo
+            if interfaces := os.environ.get("GLOO_SOCKET_IFNAME"):
+                self.devices = [gloo.create_device(interface=name) for name in interfaces.split(",")]
+            else:
+                self.devices = [gloo.create_device(hostname=host) if host else gloo.create_default_device()]
             listeners = [found for found in _listeners() if found.local not in before]
         self.addresses = sorted({found.local for found in listeners})
         for listener in listeners:
