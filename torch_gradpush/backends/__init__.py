@@ -17,6 +17,8 @@ from ..topology import Topology
 from ..topology.inspection import cycle_length, underlying
 from .buffers import Buffer
 
+PROTOCOL = 2
+"""The version of what ranks send each other. Raise it with any change to a message, or to the order of collectives."""
 Combine = Callable[[torch.Tensor, torch.Tensor], object]
 """A function that merges its second argument into its first. It may be given any range of the reduced tensor's rows."""
 Reductions = Generator[tuple[torch.Tensor, Combine], torch.Tensor, None]

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import Backend, Combine, Edge, Neighbour, Payload, Reductions, Route, Share
+from .. import PROTOCOL, Backend, Combine, Edge, Neighbour, Payload, Reductions, Route, Share
 from ..buffers import Buffer
 from ..simulated import SimulatedBackend
 from .connections import sockets
@@ -105,7 +105,18 @@ class DistributedBackend(Backend):
     def connect(self, node_ids: set[int]) -> None:
         # An elastic job's first ranks try again after a failure, so their pairs cannot share a network.
         shared = self._group is not None
-        if missing := self.connections.connect(self.store, sorted(node_ids), self.connections.timeout, shared):
+        missing = self.connections.connect(self.store, sorted(node_ids), self.connections.timeout, shared)
+        try:
+            for node_id, peer in self.connections.peers.items():
+                if peer.pair.their_protocol != PROTOCOL:
+                    raise ValueError(
+                        f"the ranks disagree: the protocol version is {peer.pair.their_protocol} on rank {node_id} but "
+                        f"{PROTOCOL} on rank {self.node_id}. Install the same release of torch-gradpush on every host"
+                    )
+        except ValueError:
+            self.connections.close()  # This tells the peers the error, which an older release cannot find by itself.
+            raise
+        if missing:
             self.connections.give_up("absent", missing[0], "the start-up")
 
     def claim_group(self) -> None:

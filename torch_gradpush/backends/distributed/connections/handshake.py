@@ -9,6 +9,7 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ... import PROTOCOL
 from .sockets import Address
 
 
@@ -58,6 +59,8 @@ class Handshake(dist.Store):
         super().__init__()
         self._records, self._peer, self._give_up = records, peer, give_up
         self._record: dict[str, Any] = {"token": uuid.uuid4().hex, "quote": None, "values": {}, "at": addresses}
+        self._record["protocol"] = PROTOCOL
+        self.their_protocol = PROTOCOL
         self.their_addresses: list[Address] = []
         self._known: dict[str, str] = {}
 
@@ -85,6 +88,7 @@ class Handshake(dist.Store):
             if theirs["quote"] == self._record["token"]:
                 self._known.update(theirs["values"])
                 self.their_addresses = [(host, port) for host, port in theirs["at"]]
+                self.their_protocol = theirs.get("protocol", 1)
         return self._known.keys() >= {*keys}
 
 

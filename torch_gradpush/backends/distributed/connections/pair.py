@@ -77,6 +77,7 @@ class Pair:
             self.socket.hide_from_children()
         self.token: str = token
         """An id of this connection, which both of its ends share."""
+        self.their_protocol = handshake.their_protocol
 
     def _greet(self, mine: list[Any], timeout: timedelta) -> tuple[str, list[Address], bool]:
         outbox = torch.frombuffer(bytearray(json.dumps(mine).ljust(256).encode()), dtype=torch.uint8)
