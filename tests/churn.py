@@ -141,7 +141,7 @@ def minimise(url, target, min_ranks=1, width=2, wrapped=False, before=None, each
             step += 1
             model[0].grad = model[0].detach() - target
             optimizer.step()
-            inside = {"names": backend.node_ids, "epoch": backend._generation, "sent": node.rule.bytes_sent}
+            inside = {"names": backend.node_ids, "epoch": backend._generation, "sent": node.engine.bytes_sent}
             log(step=step, size=optimizer.world_size, rank=optimizer.rank, z=model[0][0].item(), **inside)
             if each_step:
                 each_step(step, model, optimizer)

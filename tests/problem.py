@@ -13,8 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated, gradient_push_hook
-from torch_gradpush.pairwise import chunks as schedule
-from torch_gradpush.pairwise import core as gossip
+from torch_gradpush.pairwise import chunk_cycle, core
 from torch_gradpush.synchronous import bucket
 from torch_gradpush.topology import Schedule
 
@@ -29,8 +28,8 @@ def irregular(n):
 
 def small_chunks(size=128):
     """Give a small model several chunks and buckets, of which a few are in flight."""
-    schedule.LARGEST_CHUNK = gossip.LARGEST_CHUNK = schedule.SMALLEST_MESSAGE = size
-    schedule.BLOCK, bucket.WIDTH = 1, 3 * size
+    chunk_cycle.LARGEST_CHUNK = core.LARGEST_CHUNK = chunk_cycle.SMALLEST_MESSAGE = size
+    chunk_cycle.BLOCK, bucket.WIDTH = 1, 3 * size
 
 
 def asynchronous(params, wrapped, lr=0.01, **options):

@@ -4,22 +4,26 @@ That reaches the rule, the wires and the simulated backend. Streams, pinned memo
 """
 
 import contextlib
+import gc
 import time
 import weakref
+from threading import get_ident
+from types import SimpleNamespace
 
 import pytest
 import torch
+import torch.distributed as dist
+from problem import recorded_warnings, small_chunks
 from ranks import run
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_gradpush import GradientPush, Simulated
+from torch_gradpush import GossipDataParallel, GradientPush, Simulated
 from torch_gradpush.backends import Route
 from torch_gradpush.backends.simulated import SimulatedBackend
-from torch_gradpush.pairwise import chunks as schedule
-from torch_gradpush.pairwise import core as gossip
+from torch_gradpush.parallel import node_behind
 from torch_gradpush.synchronous import bucket
 
 READS = {"item", "tolist", "cpu", "numpy", "equal", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
@@ -98,7 +102,7 @@ def test_a_step_reads_from_the_device_once_however_many_buckets_there_are(mode, 
         for _ in range(4):
             device.stalls.clear()
             optimizer.step()
-    assert len(optimizer._node.rule.buckets) == 5
+    assert len(optimizer._node.engine.rule.buckets) == 5
     assert device.stalls == ["cpu"]
 
 
@@ -115,31 +119,89 @@ def test_a_state_dict_makes_no_copy_on_the_device(mode):
     assert device.made == [] and state["state"][0]["gradient_push"]["average"].is_cpu
 
 
-@pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
-def test_an_asynchronous_wrapper_holds_a_few_chunks_on_the_device_and_the_references_on_the_host():
-    def work(rank):
-        from test_fake_cuda import FakeDevice
+class Copies(FakeDevice):
+    """Also counts the non-blocking copies of the training thread, and stands in for pinned memory and events."""
 
-        schedule.LARGEST_CHUNK = gossip.LARGEST_CHUNK = 1024
-        with FakeDevice() as device:
-            params = [torch.zeros(8192, device=torch.device("cuda", 0)) for _ in range(4)]
+    def __init__(self):
+        super().__init__()
+        self.copies, self.pinned, self.waiting_threads = [], set(), set()
+        event = SimpleNamespace(record=lambda _: None, synchronize=lambda: self.waiting_threads.add(get_ident()))
+        torch.cuda.Event, torch.cuda.current_stream = lambda: event, lambda device: None
+        torch.cuda.device = lambda device: contextlib.nullcontext()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        if kwargs.pop("pin_memory", False):
+            self.pinned.add((block := function(*args, **kwargs)).data_ptr())
+            return block
+        if name == "copy_" and isinstance(args[1], FakeTensor) and not isinstance(args[0], FakeTensor):
+            is_quick = kwargs.get("non_blocking") and args[0].data_ptr() in self.pinned
+            (self.copies if is_quick else self.stalls).append("down")
+            return args[0].zero_()
+        result = super().__torch_function__(function, types, args, kwargs)
+        if name == "to" and isinstance(result, FakeTensor) and not isinstance(args[0], FakeTensor):
+            (self.copies if args[0].data_ptr() in self.pinned else self.stalls).append("up")
+        return result
+
+
+@pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
+@pytest.mark.parametrize("kind", ["wrap", "paper's rule", "bfloat16 module", "tracking"])
+def test_an_asynchronous_step_copies_once_each_way_and_never_waits_even_if_a_peer_has_no_device(kind):
+    def work(rank):
+        from test_fake_cuda import Copies
+
+        small_chunks(1024)
+        options = {"period": "auto", "wire_bits": 2, "init_sync": False, "tracking": kind == "tracking"}
+        options["average"] = False
+        with Copies() as device, recorded_warnings():
+            place = torch.device("cuda", 0) if rank else "cpu"
+            dtype = torch.bfloat16 if kind == "bfloat16 module" else torch.float32
+            params = [torch.zeros(8192, dtype=dtype, device=place) for _ in range(4)]
             for param in params:
                 param.grad = torch.ones_like(param)
-            options = {"period": "auto", "wire_bits": 2, "wire_dtype": torch.bfloat16, "init_sync": False}
-            optimizer = GradientPush.wrap(torch.optim.SGD(params, 0.1, foreach=False), **options)
-            optimizer.connect(None)
-            device.peak = before = device.held
-            for _ in range(40):
+            size, before = sum(param.nbytes for param in params), device.held
+            optimizer = torch.optim.SGD(params, 0.1, foreach=False)
+            if kind == "bfloat16 module":
+                module = torch.nn.Module()
+                module.named_parameters = lambda *_, **__: ((str(index), param) for index, param in enumerate(params))
+                params[0].requires_grad_()
+                node = node_behind(model := GossipDataParallel(module, **options))
+            else:
+                is_own = kind == "paper's rule"
+                optimizer = GradientPush(params, 0.1, **options) if is_own else GradientPush.wrap(optimizer, **options)
+                optimizer.connect(None)
+                node, model = node_behind(optimizer), optimizer
+            steps = []
+            for step in range(16):
+                if step == 8 and kind == "tracking":
+                    node.engine.gossip.tracker.detector.has_found_drift = True
+                device.stalls.clear(), device.copies.clear()
                 optimizer.step()
-                time.sleep(0.005)
-            with optimizer.join():
-                pass
-        references = [reference for (reference,) in optimizer._node.asynchronous.gossip._references.values()]
-        assert all(type(reference) is torch.Tensor and reference.is_cpu for reference in references)
-        return (device.peak - before) / (4 * 1024), sum(reference.nbytes for reference in references) / (4 * 4 * 8192)
+                steps.append((sorted(device.copies), device.stalls.copy()))
+                time.sleep(0.01)
+                dist.barrier()
+            gc.collect()
+            held = (device.held - before) / size
+            dist.barrier()
+        assert model and all(type(kept) is torch.Tensor for kept in node.engine.gossip._references.values())
+        assert get_ident() not in device.waiting_threads and node.engine.bytes_sent > 10_000
+        return steps, held
 
-    for chunks, copies in run(4, work):
-        assert 1 <= chunks < 3 and copies == 1.5
+    for steps, held in run(3, work)[1:]:
+        assert not any(stalls for _, stalls in steps)
+        assert {tuple(copies) for copies, _ in steps} <= {(), ("down",), ("up",), ("down", "up")}
+        assert (["down", "up"], []) in steps
+        assert held < (1.1 if kind in ("bfloat16 module", "tracking") else 0.1)
+
+
+def test_a_step_that_a_cuda_graph_is_capturing_is_refused(monkeypatch):
+    model, param = GossipDataParallel(torch.nn.Linear(2, 1)), torch.zeros(2)
+    optimizers = [torch.optim.SGD(model.parameters()), GradientPush([param], 0.1)]
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    for optimizer in optimizers:
+        with pytest.raises(RuntimeError, match="CUDA graph"):
+            optimizer.step()
 
 
 class Launches(TorchDispatchMode):
@@ -176,10 +238,10 @@ def test_a_coded_step_of_a_model_of_125_million_numbers_launches_few_kernels(mon
     optimizer = GradientPush.wrap(torch.optim.SGD(params, 0.1, foreach=True), delay=1, wire_bits=2)
     optimizer._node._backend = OnePeer(1)
     for _ in range(3):
-        sent = optimizer._node.rule.bytes_sent
+        sent = optimizer._node.engine.bytes_sent
         with Launches() as launches:
             optimizer.step()
-    assert 3.2e7 < optimizer._node.rule.bytes_sent - sent < 3.4e7
+    assert 3.2e7 < optimizer._node.engine.bytes_sent - sent < 3.4e7
     assert 500 < launches.count < 4000
 
 

@@ -29,7 +29,7 @@ OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(3)}
 
 
 def pushed(optimizer):
-    return [item.has_pushed for item in optimizer._node.rule.buckets]
+    return [item.has_pushed for item in optimizer._node.engine.rule.buckets]
 
 
 def test_the_push_starts_during_backward_and_writes_no_parameter():
@@ -126,7 +126,7 @@ def test_the_result_is_the_same_as_without_the_hook(backward):
             optimizer.zero_grad()
             backward(forward, optimizer, rank, step)
             optimizer.step()
-        assert optimizer._node.rule.buckets[0].rounds == 7
+        assert optimizer._node.engine.rule.buckets[0].rounds == 7
         return outcome(model, optimizer)
 
     def work(rank):

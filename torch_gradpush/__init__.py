@@ -1,6 +1,6 @@
 """Decentralized training for PyTorch with stochastic gradient-push. The names here are the whole public API."""
 
-from . import theory, topology
+from . import migration, theory, topology
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
 from .checkpoint import load_checkpoint, save_checkpoint
@@ -11,6 +11,8 @@ from .monitor import ConsensusMonitor
 from .optimizer import GradientPush
 from .parallel import GossipDataParallel
 from .preemption import Preemption
+
+migration.alias_moved_modules()
 
 __all__ = [
     "CheckpointError",

@@ -1,5 +1,6 @@
 """What can go wrong, and the argument checks that say so."""
 
+import contextlib
 import math
 import numbers
 import os
@@ -42,14 +43,21 @@ def check_nonnegative(name: str, value: object) -> None:
 
 def check_memory(needed: float, what: str, fix: str) -> None:
     """Raise MemoryError if ``needed`` bytes cannot fit. The process would otherwise swap for minutes and be killed."""
-    if not hasattr(os, "sysconf"):
-        return
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limit = min(limit, int(text))
-    if needed > limit:
+    if needed > (limit := memory_limit()):
         raise MemoryError(f"{what} needs about {needed / 1e9:,.1f} GB and this machine has {limit / 1e9:.1f} GB: {fix}")
+
+
+def memory_limit(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
+    """Return the bytes that the host has, or fewer if a container or a batch system limits this process's cgroup."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, own = line.split(":", 2)
+        for group in (Path(own), *Path(own).parents):
+            # Version 2 of cgroups names no controller.
+            file = cgroups / controllers / str(group)[1:] / ("memory.limit_in_bytes" if controllers else "memory.max")
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(file.read_text()))
+    return min(limits)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -12,8 +12,9 @@ from .errors import check_count
 from .job import agreement
 from .options import DEFAULT_TIMEOUT, Options
 from .state import refusals
+from .state.groups import device_facts
 from .synchronous.bucket import Bucket
-from .synchronous.finite import in_range
+from .synchronous.guard import in_range
 from .theory import connectivity_period
 from .topology import Topology
 
@@ -126,5 +127,6 @@ def _connect(tensor: torch.Tensor, call: str, rounds: int | None, options: Optio
     refusals.check_parameter(tensor, options.nodes if options.simulated else None)
     backend = options.open_backend(0)
     group = {"params": [tensor], "param_names": [f"{call} with rounds={rounds}"], "period": 1}
-    agreement.check(backend, [group], [], options, 0, call)
+    facts = agreement.describe([group], options, len(backend.node_ids), 0, call) | device_facts([group])
+    agreement.check(backend, options, facts)
     return backend

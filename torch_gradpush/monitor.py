@@ -8,8 +8,8 @@ from typing import Any
 
 from .consensus.measurement import Monitor, Reading
 from .errors import check_count
-from .optimizer import GradientPush, node_of
-from .parallel import GossipDataParallel, gossip_of
+from .optimizer import GradientPush
+from .parallel import GossipDataParallel, node_behind
 
 _SUFFIX = ".gradpush"
 """This suffix marks the event files that a monitor wrote."""
@@ -49,7 +49,7 @@ class ConsensusMonitor:
         *,
         max_coordinates: int | None = 1 << 16,
     ) -> None:
-        self._node = node_of(gossip_of(optimizer))
+        self._node = node_behind(optimizer)
         every = check_count("every", every, 1)
         most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
         self._directory, self._writer = None, None

@@ -11,13 +11,15 @@ from torch.optim.optimizer import ParamsT
 
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
-from .errors import check_count
-from .job import clock
 from .job.node import Node
-from .options import DEFAULT_TIMEOUT, Options
-from .synchronous.bucket import AUTO
+from .options import AUTO, DEFAULT_TIMEOUT, Options
+from .pairwise.engine import PairwiseEngine
+from .state.groups import ParameterGroups
+from .synchronous.engine import SynchronousEngine
 from .topology import Topology
 from .watch import bases, ddp
+from .watch.base_watch import BaseWatch
+from .watch.cuda_graphs import refuse_capture
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
 
@@ -158,40 +160,39 @@ class GradientPush(torch.optim.Optimizer):
             >>> optimizer.synchronize(model)
         """
         bases.check_base(base)
-        for name in options.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
-            raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
-        if options.get("tracking") and period != AUTO:
-            raise ValueError(
-                "tracking=True cannot be combined with wrap in the synchronous modes: there it steps along its own "
-                'estimate of the mean gradient, which leaves the base optimizer nothing to do. Add period="auto", or '
-                "use GradientPush(params, lr, tracking=True)"
-            )
-        checked = Options.checked(topology, timeout, average=average, streamed=period == AUTO, **options)
+        checked = Options.for_wrapping(topology, timeout, period, average=average, **options)
         self = cls.__new__(cls)
         self.__setstate__({"defaults": base.defaults, "_options": checked, "_base": base, "_period": period})
         return self
 
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int | str) -> None:
-        self._node = Node(options, base, period)
-        self._replica = self._node.replica
+        self._groups = ParameterGroups(options, period, base)
+        self._watch = BaseWatch(base, options.has_peers) if base else None
+        engine = PairwiseEngine if options.asynchronous else SynchronousEngine
+        self._node = Node(
+            options, self._groups, engine(options, self._groups, self._watch.step if self._watch else None)
+        )
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
         """The parameter groups. A wrapper shares its base's."""
-        return self._replica.groups
+        return self._groups.all
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        self._replica.groups = groups
+        self._groups.replace(groups)
 
     @property
     def state(self) -> Any:
         """The per-parameter state. A wrapper gives its base's, so moments can be read and reset through it."""
-        return (self._replica.base or self._replica).state
+        return (self._groups.base or self._node.replica).state
 
     @state.setter
     def state(self, state: Any) -> None:
-        (self._replica.base or self._replica).state = state
+        if self._groups.base:
+            self._groups.base.state = state
+        else:
+            self._node.replica.replace_state(state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which with ``init_sync`` start from the first rank's values.
@@ -204,12 +205,12 @@ class GradientPush(torch.optim.Optimizer):
         Raises:
             ValueError: if the group cannot be gossiped. It is then not added.
         """
-        if self._replica.base:
-            self._replica.base.add_param_group(param_group)
+        if self._groups.base:
+            self._groups.base.add_param_group(param_group)
         else:
             super().add_param_group(param_group)
         try:
-            self._replica.check_groups()
+            self._groups.check()
         except (ValueError, MemoryError):
             self.param_groups.pop()
             raise
@@ -239,11 +240,12 @@ class GradientPush(torch.optim.Optimizer):
         node, loss = self._node, None
         found_inf, scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
         try:
+            refuse_capture()
             if closure:
                 node.prepare_step()  # The ranks agree first, so that the closure sees the first rank's weights.
                 with torch.enable_grad():
                     loss = closure()
-            node.review_gradients(altered=found_inf is not None)
+            node.engine.review_gradients(altered=found_inf is not None)
             node.prepare_step()
             overflowed = bool(found_inf)
             if scale is not None and not overflowed:
@@ -256,6 +258,8 @@ class GradientPush(torch.optim.Optimizer):
             for name in _SET_BY_SCALER:
                 vars(self).pop(name, None)
             raise
+        if self._watch:
+            self._watch.after_step()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -264,20 +268,20 @@ class GradientPush(torch.optim.Optimizer):
         Args:
             set_to_none: whether to free the gradients instead of filling them with zeros.
         """
-        if self._replica.base is None:
+        if self._groups.base is None:
             super().zero_grad(set_to_none)
         elif set_to_none:
-            self._replica.base.zero_grad()
+            self._groups.base.zero_grad()
         else:
-            self._replica.base.zero_grad(set_to_none=False)
+            self._groups.base.zero_grad(set_to_none=False)
 
     def __getattr__(self, name: str) -> Any:
         """Pass on a wrapped optimizer's other methods and attributes."""
         # Frameworks unwrap an optimizer through an attribute called "optimizer", which would skip the gossip.
         hidden = name.startswith("_") or name in (*_SET_BY_SCALER, "optimizer")
-        if hidden or self._node.watch is None:
+        if hidden or self._watch is None:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return self._node.watch.attribute(name)
+        return self._watch.attribute(name)
 
     def connect(self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None) -> int:
         """Connect to the other ranks, and start from the first one's parameters and buffers, as DDP does.
@@ -323,7 +327,7 @@ class GradientPush(torch.optim.Optimizer):
         node.build()
         if param not in set(node.params):
             raise ValueError("that tensor is not one of this optimizer's parameters")
-        weight = self._replica.weight_of(param)
+        weight = node.replica.weight_of(param)
         return weight if self._node.options.simulated else weight[0]
 
     def consensus_gap(self) -> float:
@@ -369,8 +373,6 @@ class GradientPush(torch.optim.Optimizer):
             >>> with optimizer.averaged():
             ...     predictions = model(torch.ones(4))
         """
-        if not self._node.options.average:
-            raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
         with self._node.averaged():
             yield
 
@@ -405,11 +407,6 @@ class GradientPush(torch.optim.Optimizer):
             scheduler: an lr scheduler to move to each number. Do not call its ``step()`` yourself.
             start: the steps already done, if a checkpoint of your own says so. Passing it is collective.
         """
-        total = check_count("total", total, 0)
-        every = None if every is None else check_count("every", every, 1)
-        start = None if start is None else check_count("start", start, 0)
-        if scheduler is not None:
-            clock.check_scheduler(scheduler)
         return self._node.job_steps(total, every, scheduler, start)
 
     def join_hook(self, **kwargs: Any) -> NoReturn:
@@ -454,9 +451,9 @@ class GradientPush(torch.optim.Optimizer):
         return {
             "defaults": self.defaults,
             "_options": self._node.options,
-            "_base": self._replica.base,
-            "_period": self._replica.period,
-            "_groups": self._replica.groups,
+            "_base": self._groups.base,
+            "_period": self._groups.period,
+            "_groups": self._groups.all,
             "_state": self._node.state_dict(),
         }
 
@@ -466,10 +463,10 @@ class GradientPush(torch.optim.Optimizer):
         super().__setstate__({"defaults": {}})
         self.defaults = state["defaults"]
         if "_groups" in state:
-            self._replica.groups = state["_groups"]
+            self._groups.replace(state["_groups"])
         else:
             self._node.take_state_from_base()
-        self._replica.check_groups()
+        self._groups.check()
         if "_state" in state:
             self._node.load_state_dict(state["_state"])
 

@@ -18,6 +18,8 @@ from .topology import Exponential, Ring
 from .topology.graphs import Topology, resolve
 from .topology.inspection import check_connected, fits_any_size, most_links, underlying
 
+AUTO = "auto"
+"""The ``period`` of asynchronous gossip."""
 DEFAULT_TIMEOUT = 300.0
 MOST_REFERENCES = 32
 
@@ -51,6 +53,25 @@ class Options:
         options._check_backend()
         return options
 
+    @classmethod
+    def for_wrapping(
+        cls,
+        topology: Topology | str = "exponential",
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+        period: int | str = 1,
+        **others: Any,
+    ) -> "Options":
+        """Return the checked options for gossip around the steps of another optimizer."""
+        for name in others.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
+            raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
+        if others.get("tracking") and period != AUTO:
+            raise ValueError(
+                "tracking=True cannot be combined with wrap in the synchronous modes: there it steps along its own "
+                'estimate of the mean gradient, which leaves the base optimizer nothing to do. Add period="auto", or '
+                "use GradientPush(params, lr, tracking=True)"
+            )
+        return cls.checked(topology, timeout, streamed=period == AUTO, **{"average": False} | others)
+
     @property
     def nodes(self) -> int:
         """How many nodes this process holds."""
@@ -80,6 +101,19 @@ class Options:
     def gossips_tracker(self) -> bool:
         """Whether this is synchronous tracking, whose tracker is sent and stored along with the parameters."""
         return self.tracking and not self.asynchronous
+
+    def check_period(self, period: object) -> int | str:
+        if (period == AUTO) != self.asynchronous:
+            raise ValueError(
+                f'period="auto" is for all groups or none, so pass it to the optimizer. A group has {period!r}'
+            )
+        if isinstance(period, str) and period != AUTO:
+            raise ValueError(f'period must be "auto" or an integer of at least 1, got {period!r}')
+        return AUTO if self.asynchronous else check_count("period", period, 1)
+
+    def changes_engine(self, saved_period: object) -> bool:
+        """Return whether a state with that period is the other engine's. The constructor chooses the engine."""
+        return (saved_period == AUTO) != self.asynchronous
 
     def has_peers(self) -> bool:
         """Return whether there are other nodes, or may come to be. This is not a collective."""

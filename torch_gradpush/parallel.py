@@ -1,28 +1,26 @@
 """Gossip for a DDP script, which keeps its own optimizers."""
 
-import functools
 import inspect
-import warnings
-import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.join import JoinHook
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 from torch.utils._pytree import tree_map_only
 
-from .optimizer import GradientPush, node_of
+from .job.node import Node
+from .optimizer import node_of
+from .optimizer_steps import OptimizerSteps
+from .options import AUTO, Options
+from .pairwise.engine import PairwiseEngine
+from .state.groups import ParameterGroups
 from .watch import ddp
-from .watch.step_watch import StepWatch
 
 _DDP_SIGNATURE = inspect.signature(DistributedDataParallel)
-_ADAPTERS: "weakref.WeakSet[_Adapter]" = weakref.WeakSet()
 
 
 class GossipDataParallel(nn.Module):
@@ -55,13 +53,16 @@ class GossipDataParallel(nn.Module):
         for name in ("mixed_precision", "device_mesh"):
             if given.get(name) is not None:
                 raise ValueError(f"GossipDataParallel has no {name}: use torch.autocast, and pass a process_group")
-        if options.setdefault("period", "auto") != "auto":
+        if options.setdefault("period", AUTO) != AUTO:
             raise ValueError("GossipDataParallel is always asynchronous. For a fixed period, use GradientPush.wrap")
         options |= {name: given[name] for name in given.keys() & {"process_group", "init_sync"}}
         self.module, self.device_ids = module, given.get("device_ids")
         # Scripts set this attribute in place of no_sync(), and it changes nothing here.
         self.require_backward_grad_sync = True
-        self._adapter: _Adapter | None = _Adapter(module, {"wire_bits": 2} | options)
+        options.setdefault("wire_bits", 2)
+        mixer = _GroupMixer(module, Options.for_wrapping(**options))
+        steps = OptimizerSteps(module.parameters(), mixer, mixer.node.options.tracking)
+        self._adapter: _Adapter | None = _Adapter(mixer.node, steps)
 
     def forward(self, *inputs: Any, **kwargs: Any) -> Any:
         """Call the module, with the inputs moved to the device in ``device_ids`` if there is one."""
@@ -74,11 +75,9 @@ class GossipDataParallel(nn.Module):
         """The device of the first parameter."""
         return next(self.parameters()).device
 
-    @contextmanager
-    def no_sync(self) -> Iterator[None]:
+    def no_sync(self) -> AbstractContextManager[None]:
         """Accumulate gradients as under DDP. Backward never communicates here, so the block is optional."""
-        with self._adapter.accumulating() if self._adapter else ExitStack():
-            yield
+        return self._adapter.steps.watch.accumulating() if self._adapter else nullcontext()
 
     def synchronize(self, *, buffers: str | None = None) -> None:
         """Give every rank the mean of the ranks' models. This is collective.
@@ -86,20 +85,19 @@ class GossipDataParallel(nn.Module):
         Args:
             buffers: ``"first"`` or ``"mean"``, for buffers of your own. None takes the mean, with one warning.
         """
-        gossip = gossip_of(self)
-        assert self._adapter
-        self._adapter.watch.warn_if_trained()
-        gossip.synchronize(self.module, buffers=buffers)
+        adapter = self._gossiping()
+        adapter.steps.watch.warn_if_trained()
+        adapter.node.synchronize(self.module, buffers)
 
     def job_steps(
         self, total: int, every: int | None = None, scheduler: Any = None, start: int | None = None
     ) -> Iterator[int]:
         """Yield the job's step numbers, of which a slow rank skips some. See ``GradientPush.job_steps``."""
-        return gossip_of(self).job_steps(total, every, scheduler, start)
+        return self._gossiping().node.job_steps(total, every, scheduler, start)
 
     def averaged(self) -> AbstractContextManager[None]:
         """Return a block in which the parameters hold ``z_hat``. It needs ``average=True``."""
-        return gossip_of(self).averaged()
+        return self._gossiping().node.averaged()
 
     # Scripts call the methods below on DDP. Uneven batches need no help here, and there is no all-reduce to hook.
 
@@ -122,118 +120,60 @@ class GossipDataParallel(nn.Module):
     @property
     def join_process_group(self) -> Any:
         """The group for ``Join``'s own collective."""
-        return node_of(gossip_of(self)).options.process_group or dist.group.WORLD
+        return self._gossiping().node.options.process_group or dist.group.WORLD
+
+    def _gossiping(self) -> "_Adapter":
+        if self._adapter is None:
+            raise RuntimeError("this is a copy of a GossipDataParallel model, and only the original gossips")
+        return self._adapter
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the gossip out, so that a copy such as an EMA model only computes."""
         return super().__getstate__() | {"_adapter": None}
 
 
-def gossip_of(source: Any) -> Any:
-    """Return the GradientPush inside a GossipDataParallel, which may be compiled, or else ``source`` itself."""
+def node_behind(source: Any) -> Node:
+    """Return the node of a GradientPush, or of a GossipDataParallel model, which may be compiled."""
     model = getattr(source, "_orig_mod", source)
-    if not isinstance(model, GossipDataParallel):
-        return source
-    if model._adapter is None:
-        raise RuntimeError("this is a copy of a GossipDataParallel model, and only the original gossips")
-    return model._adapter.gossip
+    return model._gossiping().node if isinstance(model, GossipDataParallel) else node_of(source)
 
 
-class _Parameters(Optimizer):
-    """The base for ``GradientPush.wrap``. It only lists the parameters, as the user's optimizers take the steps."""
-
-    def step(self, closure: Any = None) -> Any:
-        raise RuntimeError("GossipDataParallel takes no steps of its own")
+class _Adapter(NamedTuple):
+    node: Node
+    steps: OptimizerSteps
 
 
-class _Adapter:
-    """Turns the steps of the user's optimizers into steps of the asynchronous engine."""
+class _GroupMixer:
+    """The ``Mixer`` of a module whose ranks are in a process group or an elastic job."""
 
-    def __init__(self, module: nn.Module, options: dict[str, Any]) -> None:
-        self._params = set(module.parameters())
-        if not any(param.requires_grad for param in self._params):
+    def __init__(self, module: nn.Module, options: Options) -> None:
+        named = dict(module.named_parameters())
+        if not any(param.requires_grad for param in named.values()):
             raise ValueError("the module has no parameter that requires a gradient, so there is nothing to gossip")
-        self.gossip = GradientPush.wrap(_Parameters(module.named_parameters(), {"lr": None}), **options)
-        self._node = node_of(self.gossip)
-        with warnings.catch_warnings():
-            # Updates to 16-bit parameters are rounded under DDP too, so the script needs no warning.
-            warnings.filterwarnings("ignore", "_Parameters writes its updates")
-            self.gossip.connect(module)
-        self.watch = StepWatch(self._params)
-        weakref.finalize(self, self.watch.warn_if_trained)
-        # These are the ids of the optimizers that have stepped since the count last rose.
-        self._stepped: set[int] = set()
-        self._in_step: ExitStack | None = None
-        _register_hooks()
-        _ADAPTERS.add(self)
+        self._group: dict[str, Any] = {"params": [*named.values()], "param_names": [*named], "lr": None}
+        groups = ParameterGroups(options, AUTO, stepped_by="GossipDataParallel")
+        groups.replace([self._group])
+        groups.check()
+        self._engine = PairwiseEngine(options, groups, step_base=None)
+        self.node = Node(options, groups, self._engine)
+        self.node.connect(module)
+        self._has_stepped = False
 
-    @contextmanager
-    def accumulating(self) -> Iterator[None]:
-        before, self.watch.is_accumulating = self.watch.is_accumulating, True
-        try:
-            yield
-        finally:
-            self.watch.is_accumulating = before
+    def before_step(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any) -> AbstractContextManager[None]:
+        self.node.prepare_step()
+        if not self.node.options.tracking:  # Reading a tensor's value would wait for its device.
+            return nullcontext()
+        numbers = {param: float(stepsize) for param, stepsize in stepsizes.items()}
+        return self._engine.correcting(numbers, 1.0 if loss_scale is None else float(loss_scale))
 
-    def before_step(self, optimizer: Optimizer, closure: object) -> None:
-        if not (stepsizes := self._stepsizes(optimizer)):
-            return
-        if isinstance(optimizer, GradientPush):
-            raise ValueError("GossipDataParallel already gossips these parameters, so use a plain torch optimizer")
-        if closure and self._node.options.tracking:
-            raise ValueError("tracking=True corrects the gradients before step(), so compute them without a closure")
-        if self._in_step:  # One optimizer's step() is calling another's, or the last step() has raised.
-            self._in_step.close()
-        self._node.prepare_step()
-        self._in_step = ExitStack()
-        # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
-        scale = getattr(optimizer, "grad_scale", None)
-        self._in_step.enter_context(self._node.asynchronous.correcting(lambda: stepsizes, scale))
-
-    def after_step(self, optimizer: Optimizer) -> None:
-        if not (stepsizes := self._stepsizes(optimizer)):
-            return
-        in_step, self._in_step = self._in_step, None
-        if in_step:
-            in_step.close()
-        if not self._stepped:
-            self.watch.stop()
+    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
+        if not self._has_stepped:  # DDP can only have wrapped this model after its constructor.
+            self._has_stepped = True
             wrappers = ddp.modules_around([*stepsizes], DistributedDataParallel)
-            ddp.inspect(wrappers, {*map(id, self._params)}, {*self._node.ranks.node_ids})
-        # Another optimizer's parameters may be between their forward and backward passes, so they must not change.
-        others = self._params - stepsizes.keys()
-        # A loop that steps several optimizers counts as one step, which ends when the first of them steps again.
-        if in_step and (not self._stepped or id(optimizer) in self._stepped):
-            self._stepped.clear()
-            self.gossip.param_groups[0]["lr"] = next(iter(stepsizes.values()))  # The monitor logs this group's lr.
-            self._node.step(has_local_step=False, deferred=others)
+            ddp.inspect(wrappers, {*map(id, self.node.params)}, {*self.node.ranks.node_ids})
+        self._engine.defer(others)
+        if is_new:
+            self._group["lr"] = next(iter(stepsizes.values()))  # The monitor logs this lr.
+            self.node.step(has_local_step=False)
         else:
-            self._node.asynchronous.apply_corrections(deferred=others)
-        self._stepped.add(id(optimizer))
-
-    def _stepsizes(self, optimizer: Optimizer) -> dict[torch.Tensor, Any]:
-        """Return the lr of each of the model's parameters that ``optimizer`` holds."""
-        return {
-            param: 1.0 if group.get("lr") is None else group["lr"]
-            for group in optimizer.param_groups
-            for param in group["params"]
-            if param in self._params
-        }
-
-
-@functools.cache
-def _register_hooks() -> None:
-    """Register the hooks for good, because a garbage collection could remove them while torch iterates over them."""
-
-    @torch.compiler.disable
-    def before_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        for adapter in list(_ADAPTERS):
-            adapter.before_step(optimizer, next(iter(args[1:]), kwargs.get("closure")))
-
-    @torch.compiler.disable
-    def after_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        for adapter in list(_ADAPTERS):
-            adapter.after_step(optimizer)
-
-    register_optimizer_step_pre_hook(before_step)
-    register_optimizer_step_post_hook(after_step)
+            self._engine.gossip.apply()

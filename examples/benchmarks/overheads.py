@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from torch_gradpush import GradientPush, quantizer
-from torch_gradpush.pairwise.arithmetic import Pairing
-from torch_gradpush.pairwise.chunks import LARGEST_CHUNK
+from torch_gradpush.pairwise.arithmetic import Encoding, Pairing
+from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK
 from torch_gradpush.paper import benchmark
 from torch_gradpush.topology.graphs import resolve
 from torch_gradpush.topology.inspection import neighbours
@@ -43,13 +43,13 @@ def exchanging() -> Iterator[str]:
     z, reference = torch.randn(LARGEST_CHUNK), torch.zeros(LARGEST_CHUNK)
 
     def exchange(bits: int, theirs: bytes) -> None:
-        pairing = Pairing(len(z), z.dtype, bits, 0, reference if bits < 8 else None)
+        pairing = Pairing(len(z), Encoding(z.dtype, bits), 0, reference if bits < 8 else None)
         pairing.checksum()
         pairing.encode(z.clone())
         pairing.mix(theirs)
 
     for bits in (2, 4, 8):
-        theirs = Pairing(len(z), z.dtype, bits, 0, None).encode(torch.randn(len(z)))
+        theirs = Pairing(len(z), Encoding(z.dtype, bits), 0, None).encode(torch.randn(len(z)))
         milliseconds = 1e3 * best(partial(exchange, bits, theirs), 40) * 1e6 / len(z)
         yield f"An asynchronous exchange of a million elements at {bits} bits: {milliseconds:.1f} ms at each end"
 

@@ -54,7 +54,7 @@ def test_no_order_of_operations_depends_on_what_one_rank_sees():
         for step in range(8):
             optimizer.zero_grad()
             loss_of(ddp, rank, step).backward()
-            assert not any(item.has_pushed for item in optimizer._node.rule.buckets)
+            assert not any(item.has_pushed for item in optimizer._node.engine.rule.buckets)
             if rank == 1:
                 torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
             optimizer.step()

@@ -50,7 +50,7 @@ def test_survivors_converge_to_their_own_optimum(options, tmp_path):
                 assert model[0].abs().max() < 8
         assert [message[:6] for message in messages] == ["rank 0", "rank 3"]
         assert torch.equal(ballast, torch.ones_like(ballast))
-        weight = sum(float(share.weight) for share in optimizer._node.rule.buckets[0].push_sum.shares())
+        weight = sum(float(share.weight) for share in optimizer._node.engine.rule.buckets[0].push_sum.shares())
         save_checkpoint(tmp_path / "saved", model, optimizer)
         optimizer.synchronize()
         return model[0].detach(), weight
@@ -86,7 +86,7 @@ def test_survivors_agree_wherever_the_deaths_fall(seed):
             optimizer.step()
             if step % 20 == 10:
                 assert optimizer.consensus_gap() < 5
-        weight = sum(float(share.weight) for share in optimizer._node.rule.buckets[0].push_sum.shares())
+        weight = sum(float(share.weight) for share in optimizer._node.engine.rule.buckets[0].push_sum.shares())
         optimizer.synchronize()
         return flat(model), weight
 

@@ -43,11 +43,11 @@ def test_another_world_size_starts_from_z_bar_at_the_same_stepsize(before, after
             train(model, optimizer, rank, 1)
         assert messages == []
         node = optimizer._node
-        assert node.rule.steps == 10
+        assert node.engine.rule.steps == 10
         if "wrapped" in options:
             assert optimizer.state[model[0].weight]["step"] == 10
         else:
-            assert node.rule.stepsize(optimizer.param_groups[0], 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
+            assert node.groups.stepsize(optimizer.param_groups[0], 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
         return masses(optimizer, model[0].weight)[1]
 
     assert float(sum(run(after, resume))) == pytest.approx(after)

@@ -19,7 +19,7 @@ def build(params, wrap=False, **options):
 
 
 def gossiped(optimizer):
-    return sum(bucket.width for bucket in optimizer._node.rule.buckets)
+    return sum(bucket.width for bucket in optimizer._node.engine.rule.buckets)
 
 
 def test_a_frozen_layer_starts_as_the_first_rank_s_costs_nothing_and_resumes_exactly_around_its_unfreezing(tmp_path):

@@ -36,7 +36,7 @@ def test_join_lets_ranks_take_different_numbers_of_steps(options, tmp_path):
                     optimizer.zero_grad()
                     (0 * loss_of(forward, rank, step) + model[2].bias.sum()).backward()
                     optimizer.step()
-        steps = optimizer._node.rule.steps
+        steps = optimizer._node.engine.rule.steps
         optimizer.synchronize()
         return steps, (model[2].bias - make_model()[2].bias).detach()
 
@@ -54,7 +54,7 @@ def test_join_adds_no_collective_to_a_step():
         optimizer._node.backend._collective = None
         with optimizer.join():
             train(model, optimizer, rank, 3 * rank)
-        return optimizer._node.rule.steps
+        return optimizer._node.engine.rule.steps
 
     assert run(4, work) == [1 + 9 + 3] * 4
 

@@ -8,7 +8,7 @@ from ranks import run
 from torch.optim import SGD
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated
-from torch_gradpush.job import agreement
+from torch_gradpush.synchronous import engine
 
 
 def test_sharded_parameters_are_refused():
@@ -35,7 +35,7 @@ def test_what_cannot_outlive_a_death_is_refused():
             GradientPushState(optimizer, dist.group.WORLD)
         with pytest.raises(ValueError, match=r"join\(\) cannot be combined"), optimizer.join():
             pass
-        agreement.uses_nccl = lambda group, device: True
+        engine.uses_nccl = lambda group, device: True
         with pytest.raises(ValueError, match="needs gloo"):
             optimizer.step()
 

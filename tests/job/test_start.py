@@ -6,7 +6,11 @@ import torch.distributed as dist
 from problem import flat, make_model, train
 from ranks import run
 
-from torch_gradpush import GradientPush, PeerError
+from torch_gradpush import GradientPush, PeerError, Preemption
+from torch_gradpush.backends.distributed import backend
+from torch_gradpush.backends.distributed.connections import handshake
+from torch_gradpush.errors import memory_limit
+from torch_gradpush.pairwise import engine
 from torch_gradpush.topology import RandomPeers, Schedule
 
 
@@ -88,5 +92,54 @@ def test_optimizers_first_used_in_another_order_on_one_rank_are_refused():
         first.step()
         with pytest.raises(ValueError, match="different orders"):
             second.step()
+
+    run(3, work)
+
+
+@pytest.mark.parametrize("odd", ["period", "protocol version"])
+def test_a_rank_with_another_engine_or_release_is_named_at_once(odd):
+    def work(rank):
+        if (rank, odd) == (1, "protocol version"):
+            handshake.PROTOCOL = backend.PROTOCOL = 1
+        period = 1 if (rank, odd) == (1, "period") else "auto"
+        with pytest.raises(ValueError, match=f"disagree: (the )?{odd}"):
+            GradientPush([torch.zeros(3)], 0.1, period=period).connect(None)
+
+    run(3, work, timeout=20)
+
+
+def test_references_that_fit_each_rank_but_not_their_host_are_refused_on_all_ranks():
+    def work(rank):
+        engine.memory_limit = lambda: 15e3 if rank == 1 else 1e9
+
+        def connect(**options):
+            GradientPush([torch.zeros(1000)], 0.1, period="auto", **options).connect(None)
+
+        with pytest.raises(MemoryError, match=r"host of rank 1.*bfloat16.*ring.*wire_bits=8"):
+            connect(wire_bits=2)
+        connect(wire_bits=2, wire_dtype=torch.bfloat16)
+        connect(wire_bits=8)
+
+    run(3, work)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_memory_limit_is_the_least_of_the_cgroup_s_and_its_parents(version, tmp_path):
+    root, name = (tmp_path / "memory", "memory.limit_in_bytes") if version == 1 else (tmp_path, "memory.max")
+    (root / "job" / "step").mkdir(parents=True)
+    (root / "job" / name).write_text("5000\n")
+    (root / "job" / "step" / name).write_text("max\n")
+    (tmp_path / "own").write_text("4:memory:/job/step\n" if version == 1 else "0::/job/step\n")
+    assert memory_limit(tmp_path, tmp_path / "own") == 5000
+
+
+def test_nothing_needs_the_hash_store_that_windows_lacks():
+    def work(rank):
+        del dist.HashStore
+        for group in (None, dist.new_subgroups(1)[0]):
+            optimizer = GradientPush([z := torch.full((3,), float(rank))], 0.1, process_group=group, init_sync=False)
+            with Preemption(optimizer):
+                optimizer.synchronize()
+            assert z.tolist() == [rank if group else 1] * 3
 
     run(3, work)

@@ -93,7 +93,7 @@ def test_after_a_large_load_the_coded_wire_stays_with_the_exact_one_and_soon_cod
             z.grad = torch.randn(5, 1000, generator=generator)
             optimizer.step()
             history.append(z.clone())
-            sizes.append(optimizer._node.rule.bytes_sent)
+            sizes.append(optimizer._node.engine.bytes_sent)
         return (torch.stack(history) - loaded)[steps_before:], sizes[-1] - sizes[-41]
 
     (exact, exact_bytes), (coded, quantized_bytes) = loop(), loop(wire_bits=2)

@@ -6,9 +6,9 @@ import pytest
 import torch
 from problem import assert_same
 
-from torch_gradpush.pairwise.arithmetic import Pairing, available_weight
+from torch_gradpush.pairwise.arithmetic import Encoding, Pairing, available_weight
+from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK, ChunkCycle
 from torch_gradpush.pairwise.chunk_quantizer import dequantize, quantize
-from torch_gradpush.pairwise.chunks import LARGEST_CHUNK, ChunkCycle
 from torch_gradpush.pairwise.window import Window
 
 
@@ -41,7 +41,7 @@ def test_two_ranks_get_opposite_corrections_and_equal_references_and_converge_fr
     z += chance.choice([0, 100]) * torch.randn(length, generator=generator)
     references, mean, gap = torch.zeros(2, length), z.mean(0), (z[0] - z[1]).norm()
     for serial in range(60):
-        ends = [Pairing(length, torch.float32, bits, serial, reference) for reference in references]
+        ends = [Pairing(length, Encoding(torch.float32, bits), serial, reference) for reference in references]
         first, second = (end.encode(row.clone()) for end, row in zip(ends, z))
         (difference, signal), (opposite, _) = ends[0].mix(second), ends[1].mix(first)
         assert torch.equal(difference, -opposite) and torch.equal(*references) and 0 <= signal <= 1
@@ -53,7 +53,7 @@ def test_two_ranks_get_opposite_corrections_and_equal_references_and_converge_fr
 
 def test_a_reference_that_has_overflowed_starts_again_and_moves_nothing():
     reference = torch.full((200,), torch.inf, dtype=torch.float16)
-    pairing = Pairing(200, torch.float16, 2, 0, reference)
+    pairing = Pairing(200, Encoding(torch.float16, 2), 0, reference)
     _, signal = pairing.mix(pairing.encode(torch.ones(200)))
     assert signal == 0 and not reference.any()
 
@@ -73,17 +73,16 @@ def test_the_weights_on_offer_never_exceed_one_and_no_link_is_shut_out(neighbour
 @pytest.mark.parametrize("seed", range(8))
 def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_twice(seed):
     chance = random.Random(seed)
-    widths = [chance.choice([0, 1, 5000, 70_001, 600_000]) for _ in range(4)] + [3]
-    schedule, in_flight = ChunkCycle(widths, 2, 3, chance.random()), []
-    counts = [torch.zeros(width) for width in widths]
+    width = sum(chance.choice([0, 1, 5000, 70_001, 600_000]) for _ in range(4)) + 3
+    schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random()), [], torch.zeros(width)
     for _ in range(200):
         for chunk in schedule.chunks(1 / 3, sum(chunk.length for chunk in in_flight), 0.05):
             assert 0 < chunk.length <= LARGEST_CHUNK and not any(map(chunk.overlaps, in_flight))
-            counts[chunk.bucket][chunk.start : chunk.stop] += 1
+            counts[chunk.start : chunk.stop] += 1
             in_flight.append(chunk)
         while in_flight and chance.random() < 0.8:
             schedule.window.note_exchange(in_flight.pop(0).length, chance.uniform(0.1, 0.18), 0.05)
-    least, most = torch.cat(counts).aminmax()
+    least, most = counts.aminmax()
     assert least >= 3 and most <= min(least + 1, 200 / 3 + 2)
 
 

@@ -26,22 +26,20 @@ def gradient_of(z, rank):
     return (z + torch.arange(len(z))).sin() + rank
 
 
-def record_exchanges(log, columns_of):
-    """Log when each exchange reads its chunk, and when it is applied."""
-    start, apply = PairwiseGossip._new_exchange, PairwiseGossip._apply_exchange
+def record_exchanges(log):
+    """Log when each exchange is applied, and when it reads its chunk. In a step, the reads come last."""
+    start, note = PairwiseGossip._new_exchange, PairwiseGossip._note_traffic
 
-    def recorded_start(self, link, chunk, serial):
-        columns = torch.cat([columns_of[param] for param in self._buckets[chunk.bucket].params])
-        log.append(("read", link.peer.node_id, serial, columns[chunk.start : chunk.stop]))
-        return start(self, link, chunk, serial)
+    def recorded_start(self, link, chunk, serial, *others):
+        log.append(("read", link.connection.node_id, serial, torch.arange(*chunk)))
+        return start(self, link, chunk, serial, *others)
 
-    def recorded_apply(self, link, exchange, deferred):
-        log.append(
-            ("apply", link.peer.node_id, exchange.serial, None if exchange.difference is None else exchange.weight)
-        )
-        apply(self, link, exchange, deferred)
+    def recorded_apply(self, link, exchange):
+        weight = None if exchange.difference is None else exchange.weight
+        log.append(("apply", link.connection.node_id, exchange.serial, weight))
+        note(self, link, exchange)
 
-    PairwiseGossip._new_exchange, PairwiseGossip._apply_exchange = recorded_start, recorded_apply
+    PairwiseGossip._new_exchange, PairwiseGossip._note_traffic = recorded_start, recorded_apply
 
 
 def replay(logs, width, lr, bits):
@@ -81,7 +79,7 @@ def test_a_dense_reference_replays_the_exchanges_of_ranks_of_unequal_speed(wrapp
     def work(rank):
         small_chunks()
         params, log = [torch.zeros(width, dtype=torch.float64) for width in widths], []
-        record_exchanges(log, dict(zip(params, torch.arange(1000).split(widths))))
+        record_exchanges(log)
         optimizer = asynchronous(params, wrapped, lr, topology=KITE, wire_bits=bits)
         optimizer.connect(None)
         with optimizer.join():
@@ -223,15 +221,15 @@ def test_after_synchronize_neither_the_gap_nor_a_save_nor_idle_steps_move_a_weig
                 time.sleep(0.002)
             optimizer.synchronize(model)
             optimizer.zero_grad()
-            before, sent = model[0].clone(), optimizer._node.rule.bytes_sent
+            before, sent = model[0].clone(), optimizer._node.engine.bytes_sent
             assert optimizer.consensus_gap() == 0
             save_checkpoint(tmp_path / str(bits), model, optimizer)
             optimizer.synchronize(model)
-            assert optimizer._node.rule.bytes_sent == sent
+            assert optimizer._node.engine.bytes_sent == sent
             for _ in optimizer.job_steps(40):
                 optimizer.step()
                 time.sleep(0.002)
-            assert torch.equal(model[0], before) and optimizer._node.rule.bytes_sent > sent
+            assert torch.equal(model[0], before) and optimizer._node.engine.bytes_sent > sent
 
     run(3, work)
 
@@ -239,20 +237,20 @@ def test_after_synchronize_neither_the_gap_nor_a_save_nor_idle_steps_move_a_weig
 def test_zero_starts_jumps_and_damaged_references_cost_two_bits_and_the_ranks_still_agree():
     def work(rank):
         z, sizes = torch.zeros(20_000), []
-        apply = PairwiseGossip._apply_exchange
+        apply = PairwiseGossip._note_traffic
 
-        def recorded(self, link, exchange, deferred):
+        def recorded(self, link, exchange):
             sizes.append((exchange.bytes_sent - 100) * 8 / exchange.chunk.length)
-            apply(self, link, exchange, deferred)
+            apply(self, link, exchange)
 
-        PairwiseGossip._apply_exchange = recorded
+        PairwiseGossip._note_traffic = recorded
         optimizer = asynchronous([z], True, wire_bits=2)
         optimizer.connect(None)
         noise = [torch.randn(20_000, generator=torch.Generator().manual_seed(seed)) for seed in range(4)]
         for step, jump in enumerate((noise[rank], 100 * noise[3] + noise[rank], noise[rank]), 1):
             z += jump
             if step == 3 and rank == 0:
-                optimizer._node.asynchronous.gossip._references[1][0][5000:] += 1
+                optimizer._node.engine.gossip._references[1][5000:] += 1
             for _ in optimizer.job_steps(150 * step):
                 optimizer.step()
                 time.sleep(0.003)

@@ -6,7 +6,7 @@ from problem import assert_same, irregular, make_model, masses, outcome, train, 
 from ranks import run
 
 from torch_gradpush import GradientPush
-from torch_gradpush.synchronous.finite import BaseGuard
+from torch_gradpush.synchronous.guard import BaseGuard
 
 
 @pytest.mark.parametrize("mode", ["plain", "hook", "wrapped", "tracking", "delay"])

@@ -104,7 +104,7 @@ def test_a_wide_bucket_is_coded_in_pieces_with_fifteen_times_fewer_bytes():
         for step in range(6):
             z.grad = torch.arange(len(z)).mul(rank + step).sin()
             optimizer.step()
-        assert 14.5 < 6 * 2 * z.nbytes / optimizer._node.rule.bytes_sent < 15.1
+        assert 14.5 < 6 * 2 * z.nbytes / optimizer._node.engine.bytes_sent < 15.1
         return masses(optimizer, z)[0] + sum(torch.arange(len(z)).mul(rank + step).sin() for step in range(6))
 
     assert sum(run(3, work)).abs().max() < 1e-4

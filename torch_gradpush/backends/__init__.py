@@ -53,7 +53,7 @@ class Route(NamedTuple):
     dst: Any
 
 
-class Neighbour(Protocol):
+class Connection(Protocol):
     """One connection to another rank. A connection that is made again is another object."""
 
     node_id: int
@@ -219,10 +219,10 @@ class Backend(Ranks):
 
     # The methods below serve asynchronous gossip. Their defaults suit a process that trains alone.
 
-    def listen(self, listener: Callable[[Neighbour, memoryview], None]) -> None:
+    def listen(self, listener: Callable[[Connection, memoryview], None]) -> None:
         """Have background threads call ``listener`` with every message that a peer posts, in that peer's order."""
 
-    def neighbour(self, node_id: int) -> Neighbour | None:
+    def connection_to(self, node_id: int) -> Connection | None:
         """Return the present connection to that rank, if there is one."""
         return None
 

@@ -115,8 +115,8 @@ def load_checkpoint(
     node = node_of(optimizer) if optimizer else None
     if node:
         node.check_not_averaged(_LOAD)
-        node.loop.check_not_newcomer(_LOAD)
-        node.stop_exchanging(_LOAD)
+        node.check_not_newcomer(_LOAD)
+        node.stop(_LOAD)
     ranks = node.ranks if node else SimulatedBackend(1)
     root = Path(directory)
     if not (root / files.MANIFEST).exists():

@@ -8,6 +8,7 @@ import torch
 
 from ..consensus import averaging
 from ..consensus.model_state import is_dense, mean_of, slot_at, widen
+from ..migration import prepaid_shares
 from ..state.state_dict import KEY
 
 _KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
@@ -68,9 +69,7 @@ def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) ->
             "values": torch.where(master.to(param.dtype) == param, master, param),
             "weight": record["push_sum_weight"],
         }
-        # Before format 3, a share left its sender as soon as it was sent.
-        prepaid = [share for pending in record["in_flight"] if "sent" not in pending for share in pending["shares"]]
-        for share in [own, *prepaid]:
+        for share in [own, *prepaid_shares(record)]:
             x += float(share["weight"]) * widen(share["values"])
             y += float(share["weight"])
     return x / y

@@ -4,15 +4,13 @@ import functools
 import math
 import statistics
 import time
-from collections.abc import Callable, Generator
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple
 
 import torch
 
-from ..backends import Backend, Combine
+from ..backends import Backend, Combine, Share
 from ..quantizer import random_signs
-from ..state.replica import Replica
 
 _SKETCH = 4096
 """The length of a sketch. A distance between two sketches is within about 1 / sqrt(2 * 4096) of the true one."""
@@ -64,35 +62,42 @@ class Monitor(NamedTuple):
         return due if due > max(0, previous) else None
 
 
+class Snapshot(NamedTuple):
+    """What one rank brings to a measurement."""
+
+    parts: Iterable[list[Share]]
+    width: int
+    """The number of elements in all the ``parts``."""
+    stepsize: float
+    bytes_sent: int
+    pace: Pace | None = None
+
+
 class Measurement:
     """A measurement of the present ``z``, logged at ``step``. All ranks must give the same ``seed``, for the sketch."""
 
     @torch.no_grad()
-    def __init__(
-        self, backend: Backend, replica: Replica, monitor: Monitor, step: int, seed: int, pace: Pace | None = None
-    ) -> None:
-        rule, buckets = replica.rule, replica.rule.buckets
-        self.taken_at = time.monotonic()
-        self._monitor, self._size, self._stepsize = monitor, backend.size, rule.stepsize(replica.groups[0], step)
+    def __init__(self, backend: Backend, snapshot: Snapshot, monitor: Monitor, step: int, seed: int) -> None:
+        self.taken_at, pace = time.monotonic(), snapshot.pace
+        self._monitor, self._size, self._stepsize = monitor, backend.size, snapshot.stepsize
         sketch, most = None, monitor.max_elements
-        if most and sum(bucket.width for bucket in buckets) > most and len(backend.node_ids) > 1:
+        if most and snapshot.width > most and len(backend.node_ids) > 1:
             sketch = min(most, _SKETCH)
         self._is_estimate = bool(sketch)
-        zs, xs = [], []
-        for index, bucket in enumerate(buckets):
-            with (
-                bucket.loaded() if bucket.is_asynchronous else nullcontext()
-            ):  # A synchronous bucket's values are already current after a step.
-                shares = bucket.push_sum.shares()
-                features = [_features(share.values[:, : bucket.width], sketch, hash((seed, index))) for share in shares]
+        zs, xs, masses, own_weights, self._dtype = [], [], [], [], torch.float32
+        for index, shares in enumerate(snapshot.parts):
+            features = [_features(share.values, sketch, hash((seed, index))) for share in shares]
+            weights = torch.cat([share.weight[:, 0] for share in shares])
             zs.append(features[0])
-            xs.append(torch.cat([share.weight[:, 0] for share in shares]) @ torch.cat(features))
-        self._y = sum(bucket.push_sum.mass() for bucket in buckets) / len(buckets)
-        # The buckets' sketches have independent signs, so their sum is a sketch of the whole model.
+            xs.append(weights @ torch.cat(features))
+            masses.append(float(weights.sum()))
+            own_weights.append(shares[0].weight)
+            self._dtype = torch.promote_types(self._dtype, shares[0].values.dtype)
+        self._y = statistics.fmean(masses)
+        # The parts' sketches have independent signs, so their sum is a sketch of the whole model.
         self._z, self._x = (torch.stack(parts).sum(0) if sketch else torch.cat(parts, -1) for parts in (zs, xs))
-        self._dtype = functools.reduce(torch.promote_types, (bucket.wide for bucket in buckets))
-        weights = torch.cat([bucket.push_sum.weight for bucket in buckets])
-        self._bytes_sent = rule.bytes_sent
+        weights = torch.cat(own_weights)
+        self._bytes_sent = snapshot.bytes_sent
         self._largest = [step, -float(weights.min()), float(weights.max()), backend.wait_seconds]
         self._largest.append(-backend.node_id if monitor.can_log else -math.inf)
         # Each rank fills its own row of this table, so the maximum over the ranks holds every row.

@@ -4,13 +4,12 @@ They work on a few hundred thousand elements at a time, so they need little memo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
 
 from ..backends import Backend, Share
-from ..synchronous.bucket import Bucket
 from .progress import ProgressBar
 
 CHUNK = 1 << 19
@@ -18,37 +17,27 @@ _ROW = 512
 
 
 @torch.no_grad()
-def gap(backend: Backend, buckets: Sequence[Bucket], activity: str) -> float:
-    """Return ``max_i ||z_i - z_bar||``, computed in float64. Nothing that training uses is changed."""
+def gap(backend: Backend, parts: Iterable[list[Share]], activity: str) -> float:
+    """Return ``max_i ||z_i - z_bar||`` over the ``parts`` of a model, computed in float64."""
     distances = torch.zeros(1, dtype=torch.float64, device="cpu")
-    for bucket in buckets:
-        with bucket.loaded():
-            shares = bucket.push_sum.shares()
-            for columns in _chunks(bucket.z):
-                z_bar = _mean(backend, shares, columns, torch.float64, activity)
-                distances = distances + (bucket.z[:, columns].cpu() - z_bar).square_().sum(1)
+    for shares in parts:
+        z = shares[0].values
+        for columns in _chunks(z):
+            z_bar = _mean(backend, shares, columns, torch.float64, activity)
+            distances = distances + (z[:, columns].cpu() - z_bar).square_().sum(1)
     return math.sqrt(backend.maximum(distances.amax(0, keepdim=True), activity))
 
 
-@torch.no_grad()
-def synchronize(backend: Backend, buckets: Sequence[Bucket], activity: str) -> None:
-    """Give every node ``z_bar`` and ``y = 1``."""
-    with ProgressBar(backend, activity, sum(bucket.width * bucket.wide.itemsize for bucket in buckets)) as bar:
-        for bucket in buckets:
-            with bucket.loaded():
-                values, shares = bucket.push_sum.values, bucket.push_sum.shares()
-                for columns in _chunks(values):
-                    values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
-                    bar.update(bucket.z[0, columns].nbytes)
-                bucket.push_sum.call_off()
-                bucket.push_sum.weight.fill_(1)
-                bucket.note_equal_nodes()
-                bucket.write()
+def overwrite(backend: Backend, shares: Sequence[Share], activity: str, bar: ProgressBar) -> None:
+    """Overwrite the first share's values with the mean of all the nodes' ``shares``."""
+    values = shares[0].values
+    for columns in _chunks(values):
+        values[:, columns] = _mean(backend, shares, columns, values.dtype, activity)
+        bar.update(values[0, columns].nbytes)
 
 
-def weights_are_whole(backend: Backend, buckets: Sequence[Bucket], place: list[int] | None, activity: str) -> bool:
-    """Return whether the states are one from each node of a graph of this size, with weights that sum to that size."""
-    masses = [bucket.push_sum.mass() for bucket in buckets]
+def weights_are_whole(backend: Backend, masses: list[float], place: list[int] | None, activity: str) -> bool:
+    """Return whether the states are one from each node of a graph of this size, whose ``masses`` sum to that size."""
     mine = torch.tensor([place != [backend.rank, backend.size], *masses], dtype=torch.float64, device="cpu")
     misplaced, *sums = backend.total(mine, activity).tolist()
     if misplaced:  # The states may still be one from each rank, loaded in another order.

@@ -182,11 +182,10 @@ class Gossip(Base):
     def _stop(self, training: Training, number: int) -> None:
         training.stop_watching()
         self._stops_together = True
-        # The ranks are at different steps, and all take the first rank's, which the checkpoint will hold.
-        if training.is_asynchronous:
-            loop = self._trainer.fit_loop.epoch_loop
-            for progress in (loop.automatic_optimization.optim_progress, loop.manual_optimization.optim_step_progress):
-                progress.load_state_dict(self.broadcast(progress.state_dict()))
+        # The ranks may be at different steps, and all take the first rank's, which the checkpoint will hold.
+        loop = self._trainer.fit_loop.epoch_loop
+        for progress in (loop.automatic_optimization.optim_progress, loop.manual_optimization.optim_step_progress):
+            progress.load_state_dict(self.broadcast(progress.state_dict()))
         # Under Slurm, Lightning's handler saves a checkpoint and requeues the job.
         self._handlers.call_replaced(number)
         raise self.package.utilities.exceptions.SIGTERMException

@@ -27,7 +27,7 @@ class Run:
         self._trainer, self._wrapping, self._resumed_from = trainer, wrapping, resumed_from
         self.weighs_tokens = trainer.args.average_tokens_across_devices
         self.was_preempted = False
-        self.tokens: float | None = None  # This is the number of labelled tokens in this rank's present step.
+        self.labelled_tokens: float | None = None
         self.losses = TokenLosses(self._total)
         self._training: Training | None = None
         self._handlers = Handlers([signal.SIGTERM])
@@ -60,7 +60,10 @@ class Run:
             self._training.synchronize()
 
     def begin_step(self) -> None:
-        self.tokens, self._collectives_before = None, _count_collectives()
+        self.labelled_tokens, self._collectives_before = None, _count_collectives()
+
+    def note_labelled_tokens(self, count: float) -> None:
+        self.labelled_tokens = count
 
     def before_optimizer_step(self) -> None:
         """Warn if two steps in a row hold collectives.
@@ -88,7 +91,7 @@ class Run:
 
     def after_epoch(self, control: Any) -> None:
         training = self._training
-        if not (training and training.is_asynchronous):
+        if not training:
             return
         # Other ranks may have stopped at the end of an epoch, and would not join these collectives.
         if self.was_preempted:
@@ -99,7 +102,7 @@ class Run:
     def _stop(self, training: Training, control: Any) -> None:
         self.was_preempted = control.should_save = control.should_training_stop = True
         # The ranks are at different steps, and all take the first rank's, which the checkpoint will hold.
-        if training.is_asynchronous:
+        if node_of(training.optimizers[0]).options.asynchronous:
             control.should_log = control.should_evaluate = False
             state, ranks = self._trainer.state, node_of(training.optimizers[0]).ranks
             state.global_step, state.epoch = next(

@@ -20,8 +20,7 @@ class Training:
     def __init__(self, model: torch.nn.Module, handlers: Handlers) -> None:
         self.model, self._handlers = model, handlers
         self.optimizers: list[GradientPush] = []
-        # These are the frozen parameters' checksums from when they were last equal on all ranks.
-        self._checksums: dict[torch.Tensor, int] = {}
+        self._checksums_when_equal: dict[torch.Tensor, int] = {}
         self._monitor: ConsensusMonitor | None = None
         self._points = _Points()
         self._signals: Signals | None = None
@@ -34,7 +33,7 @@ class Training:
             self.synchronize()
         self.optimizers = optimizers
         for optimizer in optimizers:
-            node_of(optimizer).asynchronous.has_equal_steps = True
+            node_of(optimizer).engine.expect_equal_steps()
             optimizer.connect(self.model)
 
     def synchronize(self, averages: Sequence[torch.nn.Module] = ()) -> None:
@@ -50,14 +49,14 @@ class Training:
                 done.update(node.params)
         ranks = node_of(self.optimizers[0]).ranks
         # A frozen backbone is too large to be compared every time, so it is compared only if its checksums changed.
-        changed = ranks.anyone(_checksums(self.model) != self._checksums, _ACTIVITY)
+        changed = ranks.anyone(_checksums(self.model) != self._checksums_when_equal, _ACTIVITY)
         if not changed:
-            done.update(self._checksums)
+            done.update(self._checksums_when_equal)
         for model in (self.model, *averages):
             slots = model_state.slots_of(model, lambda param: param not in done)
             model_state.unify(ranks, slots, averaging.averaged(slots, "first"), _ACTIVITY)
         if changed:
-            self._checksums = _checksums(self.model)
+            self._checksums_when_equal = _checksums(self.model)
 
     @property
     def is_watching(self) -> bool:
@@ -73,7 +72,7 @@ class Training:
             optimizer.connect(None)
         node = node_of(self.optimizers[0])
         if log_every:
-            self._points.offset = step - node.steps
+            self._points.shift_steps_by(step - node.steps)
             self._monitor = ConsensusMonitor(self.optimizers[0], self._points, log_every)
         self._signals = self._watching.enter_context(closing(Signals(node, self._handlers)))
 
@@ -103,10 +102,6 @@ class Training:
         """Call before any collective. Return the signal to act on in its place, if some ranks will not come to it."""
         return self._signals.wait_for_all() if self._signals else None
 
-    @property
-    def is_asynchronous(self) -> bool:
-        return node_of(self.optimizers[0]).options.asynchronous
-
 
 def _checksums(model: torch.nn.Module) -> dict[torch.Tensor, int]:
     """Return a checksum for each frozen parameter whose bits can be summed without a copy."""
@@ -130,11 +125,14 @@ class _Points:
 
     def __init__(self) -> None:
         self.finished: deque[tuple[int, dict[str, float]]] = deque()
-        self.offset = 0
-        self._step, self._scalars = 0, dict[str, float]()
+        self._offset = self._step = 0
+        self._scalars: dict[str, float] = {}
+
+    def shift_steps_by(self, offset: int) -> None:
+        self._offset = offset
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
-        self._step, self._scalars[tag] = step + self.offset, value
+        self._step, self._scalars[tag] = step + self._offset, value
 
     def flush(self) -> None:
         self.finished.append((self._step, self._scalars))

@@ -116,14 +116,14 @@ class GradientPushTrainer(Trainer):
         samples, tokens = super().get_batch_samples(*args, **kwargs)
         if not self._run or tokens is None:
             return samples, tokens
-        self._run.tokens = float(torch.as_tensor(tokens).float().mean())
+        self._run.note_labelled_tokens(float(torch.as_tensor(tokens).float().mean()))
         return samples, tokens + (tokens == 0)  # Trainer divides the loss by this count, so it must not be zero.
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         """Run forward and backward on one batch, and record its loss for the log."""
         loss = super().training_step(*args, **kwargs)
-        if self._run and self._run.weighs_tokens and self._run.tokens is not None:
-            self._run.losses.add(self.state.global_step, float(loss), self._run.tokens)
+        if self._run and self._run.weighs_tokens and self._run.labelled_tokens is not None:
+            self._run.losses.add(self.state.global_step, float(loss), self._run.labelled_tokens)
         return loss
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:

@@ -29,7 +29,7 @@ class Wrapping:
                 "there is no optimizer, so there is nothing to gossip: return one from configure_optimizers"
             )
         for wrapper in self._made:
-            if optimizer is wrapper or optimizer is node_of(wrapper).replica.base:
+            if optimizer is wrapper or optimizer is node_of(wrapper).groups.base:
                 return wrapper
         if not isinstance(optimizer, GradientPush):
             self._made.add(wrapper := GradientPush.wrap(optimizer, **self._options))
@@ -46,8 +46,8 @@ class Wrapping:
         This never waits.
         """
         node = node_of(optimizer)
-        if innermost(optimizer) in self._made and node.replica.base:
-            return node.replica.base.state_dict()
+        if innermost(optimizer) in self._made and node.groups.base:
+            return node.groups.base.state_dict()
         return node.portable_state_dict()
 
 

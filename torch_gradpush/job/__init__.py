@@ -1,1 +1,1 @@
-"""What happens around the steps: start-up, consensus, uneven batches, stored state and refusals."""
+"""What happens around an engine's steps: start-up, newcomers, step numbers and uneven batches."""

@@ -6,35 +6,22 @@ from typing import Any
 
 import torch
 
-from ..backends import Backend, digest
-from ..backends.distributed.transport.ordered import uses_nccl
+from ..backends import PROTOCOL, Backend, digest
+from ..engine import START_UP
 from ..errors import first_difference
 from ..options import Options
-from ..synchronous.bucket import Bucket, parameter_name
+from ..state.groups import parameter_name
 from ..topology.inspection import fingerprint
 
-ACTIVITY = "the start-up check"
 _LAST_USED: dict[tuple[int, ...], int] = {}
 
 
-def check(
-    backend: Backend, groups: list[dict[str, Any]], buckets: list[Bucket], options: Options, step: int, kind: str | None
-) -> None:
-    """Collective: raise on every rank unless all have the same set-up, and that set-up can work on these ranks."""
-    size = len(backend.node_ids)
-    if size == 1:
-        return
-    rounds = {"the number of rounds so far": str([bucket.rounds for bucket in buckets if bucket.steps])}
-    _compare(backend, describe(groups, options, size, step, kind) | rounds)
-    options.check_graph(size)
-    on_host = options.wire_bits or options.asynchronous
-    on_nccl = not on_host and any(uses_nccl(options.process_group, bucket.device) for bucket in buckets)
-    if options.tolerates_deaths and on_nccl:
-        raise ValueError(
-            'on_peer_failure="continue" needs gloo, as an NCCL communicator does not outlive a rank: pass '
-            'process_group=torch.distributed.new_group(backend="gloo")'
-        )
-    backend.prepare(options.topology, options.tolerates_deaths)
+def check(backend: Backend, options: Options, facts: dict[str, str]) -> None:
+    """Collective: raise on every rank unless all have the same ``facts``, and the topology suits these ranks."""
+    if (size := len(backend.node_ids)) > 1:
+        _compare(backend, facts)
+        options.check_graph(size)
+        backend.prepare(options.topology, options.tolerates_deaths)
 
 
 def check_order(backend: Backend, serial: int) -> None:
@@ -45,7 +32,7 @@ def check_order(backend: Backend, serial: int) -> None:
     """
     earlier = _LAST_USED.get(key := tuple(backend.node_ids), -1)
     _LAST_USED[key] = serial
-    if not all(backend.agree([serial > earlier], ACTIVITY)):
+    if not all(backend.agree([serial > earlier], START_UP)):
         raise ValueError(
             "the ranks have first used their optimizers in different orders, so each is paired with another's. Build "
             "them in one order on every rank, and call connect() on each in one order before the loop"
@@ -55,8 +42,8 @@ def check_order(backend: Backend, serial: int) -> None:
 def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:
     """Collective: return the ``mu`` that the run has used so far, or else the mean of the ranks' own."""
     mine = torch.tensor([math.nan if settled is None else settled, own, 1], dtype=torch.float64, device="cpu")
-    known, total, count = backend.total(mine, ACTIVITY).tolist()
-    return total / count if math.isnan(known) else float(backend.broadcast(mine, ACTIVITY)[0])
+    known, total, count = backend.total(mine, START_UP).tolist()
+    return total / count if math.isnan(known) else float(backend.broadcast(mine, START_UP)[0])
 
 
 def describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str | None) -> dict[str, str]:
@@ -64,37 +51,35 @@ def describe(groups: list[dict[str, Any]], options: Options, size: int, step: in
 
     ``weight_decay`` belongs to a rank's own objective, so it may differ.
     """
-    facts: dict[str, object] = {"the step": step, "the optimizer": kind or "GradientPush"}
+    facts: dict[str, object] = {"the protocol version": PROTOCOL, "the optimizer": kind or "GradientPush"}
+    facts |= {f"period of group {index}": group["period"] for index, group in enumerate(groups)}
+    facts["the step"] = step
     facts["the topology"] = fingerprint(options.topology, size)
     for name in ("init_sync", "average", "delay", "wire_dtype", "wire_bits", "tracking", "on_peer_failure"):
         facts[name] = getattr(options, name)
     facts["the number of parameters in each group"] = [len(group["params"]) for group in groups]
-    devices: dict[object, int] = {}
     for index, group in enumerate(groups):
-        facts[f"period of group {index}"] = group["period"]
         facts[f"lr_decay of group {index}"] = None if group.get("lr_decay") is None else float(group["lr_decay"])
         # After the first step the lrs may differ, as a scheduler may follow a rank's own loss.
         if step == 0 and group.get("lr") is not None:
             facts[f"lr of group {index}"] = float(group["lr"])
         for position, param in enumerate(group["params"]):
-            nth = devices.setdefault(param.device, len(devices))
-            place = param.device.type + (f" (device {nth + 1} of the model)" if nth else "")
-            facts[parameter_name(groups, index, position)] = f"shape {tuple(param.shape)}, {param.dtype}, on {place}"
+            facts[parameter_name(groups, index, position)] = f"shape {tuple(param.shape)}, {param.dtype}"
     return {key: str(value) for key, value in facts.items()}
 
 
 def _compare(backend: Backend, facts: dict[str, str]) -> None:
     """Collective: raise on every rank if any rank's facts differ from the majority's."""
     mine = digest(json.dumps(facts).encode())
-    if all(backend.agree([mine], ACTIVITY)):
+    if all(backend.agree([mine], START_UP)):
         return
-    digests = backend.gather(mine, ACTIVITY)
+    digests = backend.gather(mine, START_UP)
     votes = list(digests.values())
     if len(set(votes)) == 1:
         return
     usual = max(digests, key=lambda rank: votes.count(digests[rank]))
     odd = next(rank for rank in digests if digests[rank] != digests[usual])
-    theirs = backend.gather(facts if backend.node_id in (usual, odd) else None, ACTIVITY)
+    theirs = backend.gather(facts if backend.node_id in (usual, odd) else None, START_UP)
     difference = first_difference(theirs[odd], f"rank {odd}", theirs[usual], f"rank {usual}")
     raise ValueError(
         f"the ranks disagree: {difference}. Build the same model and optimizer on every rank, and resume all of them "

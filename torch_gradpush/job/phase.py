@@ -1,4 +1,4 @@
-"""What an optimizer is in the middle of, and the calls that this rules out."""
+"""Where a node is in its life, and the calls that this rules out."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +7,15 @@ from enum import Enum, auto
 import torch
 
 from ..errors import CheckpointError, listing
-from ..synchronous.bucket import Bucket
 
 
 class Phase(Enum):
-    """What an optimizer is doing."""
+    """A node's one state. ``Node`` alone changes it."""
 
+    UNCHECKED = auto()
+    """The ranks have not compared their present set-ups: at first, after a load, and after a change of parameters."""
+    JUST_JOINED = auto()
+    """This rank has entered a running job, and has not taken its first step."""
     BETWEEN_STEPS = auto()
     IN_STEP = auto()
     """Only a signal handler or another thread can see this phase."""
@@ -23,15 +26,13 @@ class Phase(Enum):
 
 
 @contextmanager
-def holding_average(buckets: list[Bucket]) -> Iterator[None]:
-    """In the block the parameters hold ``z_hat``, and afterwards they are as they were."""
-    buckets = [bucket for bucket in buckets if bucket.steps]
-    params = [param.detach() for bucket in buckets for param in bucket.params]
-    averages = [average for bucket in buckets for average in bucket.kept_views["average"]]
-    saved: list[torch.Tensor] = [param.to("cpu", copy=True) for param in params]
+def holding(values: dict[torch.Tensor, torch.Tensor]) -> Iterator[None]:
+    """In the block the parameters hold these values, and afterwards they are as they were."""
+    params = [param.detach() for param in values]
+    saved = [param.to("cpu", copy=True) for param in params]
     try:
-        for param, average in zip(params, averages):
-            param.copy_(average)
+        for param, value in zip(params, values.values()):
+            param.copy_(value)
         yield
     finally:
         for param, value in zip(params, saved):

@@ -13,8 +13,8 @@ from ..backends import Backend
 from ..backends.distributed.elastic import ElasticBackend, enter
 from ..backends.distributed.membership.rendezvous import Elastic
 from ..consensus import model_state
+from ..engine import Rounds
 from ..state import changes, safe_load, state_dict
-from ..state.records import Rounds
 from ..state.replica import Replica
 from ..watch import bases
 from . import agreement
@@ -29,39 +29,6 @@ class LoopPosition(NamedTuple):
     """The number of collectives that the rank has finished since that step."""
 
 
-class LoopProgress:
-    """Follows this rank's position in its loop, so that a newcomer can skip the collectives that the job is past."""
-
-    def __init__(self) -> None:
-        self.position = LoopPosition(0, 0)
-        self.is_newcomer = False
-        """This is True from joining a running job until the first step."""
-        self._missed = 0
-
-    def enter_at(self, position: LoopPosition) -> None:
-        self.is_newcomer, self._missed = True, position.collectives
-
-    def note_step(self, number: int) -> None:
-        self.position = LoopPosition(number, 0)
-
-    def note_collective(self) -> None:
-        self.position = self.position._replace(collectives=self.position.collectives + 1)
-
-    def skips_collective(self) -> bool:
-        """Return whether the job went through the present collective before this rank joined. Ask once for each."""
-        if self.is_newcomer or not self._missed:
-            return self.is_newcomer
-        self._missed -= 1
-        return True
-
-    def check_not_newcomer(self, action: str) -> None:
-        if self.is_newcomer:
-            raise RuntimeError(
-                f"this rank has just joined a running job and holds its state, so {action} would set it apart. Set up "
-                "the model before connect(), and load a checkpoint only if that returns 0"
-            )
-
-
 class StateTransfer:
     """Enters an elastic job, and serves later newcomers. It keeps the model, whose buffers they need too."""
 
@@ -69,7 +36,7 @@ class StateTransfer:
         self._replica = replica
         self._model: model_state.Model | None = None
         self._described: object = None
-        self._newcomer: int | None = None  # This is the last newcomer to which this rank has sent a snapshot.
+        self._last_served: int | None = None
         # Both ends hold the snapshot until the update, which is relative to it.
         self._snapshot: dict[str, Any] | None = None
         # The position comes with the update, so the ranks that start a job have none.
@@ -83,18 +50,19 @@ class StateTransfer:
         Return the backend and, if the job was running, the position of the peer that served the state.
         """
         replica, options = self._replica, self._replica.options
-        replica.build()
-        if replica.base:
-            bases.check_follows_mixing(replica.base)
+        if replica.groups.base:
+            bases.check_follows_mixing(replica.groups.base)
         self._model = model
         backend = enter(cast(Elastic, options.backend), options.timeout, self._facts(), self)
         if self._position is None:
             return backend, None
-        replica.rule.go_back_to(self._position.step - 1)
-        replica.rule.regroup(backend)
+        # The peer may have been in a collective after its step, which this rank has to pass through too.
+        if replica.engine.steps != self._position.step - 1:
+            replica.renumber(self._position.step - 1, [backend.rank, backend.size])
+        replica.engine.regroup(backend)
         replica.note_place(backend.rank, backend.size)
         replica.note_first_step()
-        backend.set_step(replica.rule.steps)
+        backend.set_step(replica.engine.steps)
         return backend, self._position
 
     def load_snapshot(self, data: bytes) -> None:
@@ -107,7 +75,7 @@ class StateTransfer:
         update = safe_load.load(io.BytesIO(data))
         state, self._snapshot = changes.apply(update["changes"], self._snapshot), None
         state_dict.unpack(self._replica, state["optimizer"])
-        torch._foreach_copy_(self._replica.params, state["params"])
+        torch._foreach_copy_(self._replica.groups.params, state["params"])
         for name, slot in self._rest().items():
             if name in state["rest"]:
                 model_state.overwrite(slot, state["rest"][name])
@@ -119,14 +87,14 @@ class StateTransfer:
         """Let in newcomers that match the present groups, and send one its snapshot."""
         elastic = cast(ElasticBackend, backend)
         elastic.note_first_step()
-        if self._described is not self._replica.rule.buckets:
-            self._described = self._replica.rule.buckets
+        if self._described is not self._replica.engine.params:
+            self._described = self._replica.engine.params
             elastic.admission.require(self._facts())
         newcomer = elastic.admission.to_serve
-        if newcomer is not None and newcomer != self._newcomer:
-            self._newcomer, self._snapshot = newcomer, self._copy_state(state_dict.pack(self._replica, Rounds.NONE))
+        if newcomer is not None and newcomer != self._last_served:
+            self._last_served, self._snapshot = newcomer, self._copy_state(state_dict.pack(self._replica, Rounds.NONE))
             elastic.serve(newcomer, partial(_to_bytes, self._snapshot), is_update=False)
-        elif self._snapshot and not elastic.expects(self._newcomer):
+        elif self._snapshot and not elastic.expects(self._last_served):
             self._snapshot = None
 
     def on_regroup(self, backend: Backend, position: LoopPosition) -> None:
@@ -134,7 +102,7 @@ class StateTransfer:
 
         Call this after the graph has changed, when ``y`` is 1 and nothing is in flight.
         """
-        if self._snapshot and self._newcomer is not None and self._newcomer in backend.node_ids:
+        if self._snapshot and self._last_served is not None and self._last_served in backend.node_ids:
             snapshot, self._snapshot = self._snapshot, None
             optimizer = state_dict.pack(self._replica, Rounds.NONE)
             # A base's moments are not sent again, as they are twice the model or more and do no harm if a little old.
@@ -143,17 +111,17 @@ class StateTransfer:
             def update() -> memoryview:
                 return _to_bytes({"changes": changes.between(snapshot, state), "place": tuple(position)})
 
-            cast(ElasticBackend, backend).serve(self._newcomer, update, is_update=True)
+            cast(ElasticBackend, backend).serve(self._last_served, update, is_update=True)
 
     def _copy_state(self, optimizer: dict[str, Any]) -> dict[str, Any]:
         return {
-            "params": changes.copy(self._replica.params),
+            "params": changes.copy(self._replica.groups.params),
             "rest": {name: model_state.snapshot(slot) for name, slot in self._rest().items()},
             "optimizer": changes.copy(optimizer),
         }
 
     def _rest(self) -> dict[str, model_state.Slot]:
-        return model_state.slots_outside(self._model, self._replica.params)
+        return model_state.slots_outside(self._model, self._replica.groups.params)
 
     def _facts(self) -> dict[str, str]:
         """Return what a newcomer must match.
@@ -161,7 +129,7 @@ class StateTransfer:
         The step and the lr are left out, as a newcomer takes them from its peer.
         """
         replica = self._replica
-        facts = agreement.describe(replica.groups, replica.options, 0, 1, replica.base_name)
+        facts = agreement.describe(replica.groups.all, replica.options, 0, 1, replica.groups.stepped_by)
         for name, slot in self._rest().items():
             resizes = slot.owner is not None and model_state.loads_in_its_own_way(slot.owner)
             if slot.persistent and slot.dense and not resizes:

@@ -1,7 +1,7 @@
 """Giving every rank one model."""
 
 from ..backends import Backend
-from ..consensus import averaging, model_state, z_bar
+from ..consensus import averaging, model_state
 from ..state.replica import REPLICAS, Replica
 
 ACTIVITY = "synchronize()"
@@ -23,15 +23,16 @@ def synchronize(
     This rank has trained on so many ``batches`` since its running statistics were last averaged. Return a warning for
     the user, or None.
     """
-    z_bar.synchronize(backend, replica.rule.buckets, ACTIVITY)
+    replica.engine.synchronize(backend, ACTIVITY)
     replica.note_synchronized()
     # Parameters that another GradientPush gossips are left to it, even if they are frozen for now, as it has their
     # weights.
-    held = {param for other in REPLICAS for bucket in other.rule.buckets for param in bucket.params} | replica.frozen
+    held = {param for other in REPLICAS for param in other.engine.params} | replica.frozen
     slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
-    slots |= model_state.slots_in(replica.groups, replica.frozen)
-    weighted = {name for name, slot in slots.items() if replica.options.asynchronous and averaging.is_statistic(slot)}
+    slots |= model_state.slots_in(replica.groups.all, replica.frozen)
+    weight = replica.engine.statistics_weight(batches)
+    weighted = {name for name, slot in slots.items() if weight and averaging.is_statistic(slot)}
     differing, mismatched = model_state.unify(
-        backend, slots, averaging.averaged(slots, buffers), ACTIVITY, weighted, averaging.statistics_weight(batches)
+        backend, slots, averaging.averaged(slots, buffers), ACTIVITY, weighted, weight or 1.0
     )
     return averaging.warning(slots, buffers, differing, mismatched)

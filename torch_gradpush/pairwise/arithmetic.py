@@ -8,14 +8,35 @@ Without quantization, and with 8 bits, there is no reference and ``r`` is zero.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..finite import within
+from ..quantizer import LIMIT
 from .chunk_quantizer import RELATIVE_ERROR, dequantize, quantize
 
 MOST_WEIGHT = 0.5
 """With this weight, both ranks move to their mean."""
+
+
+class Encoding(NamedTuple):
+    """How chunks are sent: quantized to ``bits``, or else in ``dtype``. The references have that dtype too."""
+
+    dtype: torch.dtype
+    bits: int | None
+
+    def __str__(self) -> str:
+        return f"the {self.bits}-bit wire" if self.bits else str(self.dtype)
+
+    @property
+    def keeps_references(self) -> bool:
+        return self.bits in (2, 4)
+
+    def can_carry(self, values: torch.Tensor) -> bool:
+        limit = min(torch.finfo(self.dtype).max, LIMIT if self.bits else math.inf)
+        return bool(torch.linalg.vector_norm(values) <= limit) or within(values, limit)
 
 
 class Pairing:
@@ -23,16 +44,14 @@ class Pairing:
 
     Args:
         length: the number of elements in the chunk.
-        dtype: the dtype in which they are sent if ``bits`` is None.
-        bits: the bits that an element is quantized to.
+        encoding: how they are sent.
         seed: a number that both ranks know, and that differs from one exchange to the next.
         reference: the chunk's part of ``r``, which ``mix`` updates in place.
     """
 
-    def __init__(
-        self, length: int, dtype: torch.dtype, bits: int | None, seed: int, reference: torch.Tensor | None
-    ) -> None:
-        self._length, self._dtype, self._bits, self._seed, self._reference = length, dtype, bits, seed, reference
+    def __init__(self, length: int, encoding: Encoding, seed: int, reference: torch.Tensor | None) -> None:
+        self.encoding, (self._dtype, self._bits) = encoding, encoding
+        self._length, self._seed, self._reference = length, seed, reference
         self._own = b""
 
     def encode(self, z: torch.Tensor) -> bytes:

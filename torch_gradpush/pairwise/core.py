@@ -1,333 +1,251 @@
-"""One rank's exchanges with all of its neighbours. Only the training thread reads or changes the parameters."""
+"""One rank's exchanges with all of its neighbours. It knows only the two interfaces in ``interfaces.py``."""
 
-import contextlib
 import itertools
 import math
 import statistics
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Container, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, cast
+from collections.abc import Iterable
+from functools import partial
 
 import torch
 
-from ..backends import Backend, Neighbour
+from ..backends import Connection
 from ..consensus.measurement import Pace
-from ..state.replica import Replica
-from ..synchronous.finite import check_chunk
-from .arithmetic import Gains, Pairing, available_weight
-from .chunks import LARGEST_CHUNK, ChunkCycle, Throughput, find_neighbours
-from .link import Exchange, Link
-from .messages import Chunk, Kind, Sender, parse
-from .parameters import AsynchronousBucket
+from .arithmetic import Encoding, Gains, Pairing, available_weight
+from .chunk_cycle import LARGEST_CHUNK, ChunkCycle, Throughput
+from .exchange import Exchange
+from .interfaces import Correction, Deliver, Neighbour, Neighbours, Parameters, Plan
+from .layout import Chunk
+from .link import Link
+from .messages import Kind, Sender, parse
 from .tracking import Tracker
+from .worker import Worker
 
 
 class PairwiseGossip:
-    """Starts, answers and applies one rank's exchanges.
+    """Starts, answers and applies one rank's exchanges. The parameters change only inside its methods."""
 
-    This object lives as long as the backend's connections, whose threads refer to it. It must not refer to the backend
-    in turn, because the connections close when the backend is collected.
-    """
+    _parameters: Parameters
+    encoding: Encoding
 
-    def __init__(self, backend: Backend, replica: Replica) -> None:
-        self._replica, self._rule, self._options = replica, replica.rule, replica.options
-        self.heard_step = 0
-        """The fastest rank's step count, as far as this rank has heard."""
-        self._buckets: list[AsynchronousBucket] = []
-        self._neighbours: dict[int, bool] = {}
-        self._references: dict[int, list[torch.Tensor]] = {}
+    def __init__(self, neighbours: Neighbours) -> None:
+        self._find_neighbours = neighbours
+        self._neighbours: dict[int, Neighbour] = {}
+        self._references: dict[int, torch.Tensor] = {}
         # This dict is replaced and never changed in place, so any thread may iterate over it.
-        self._links: dict[Neighbour, Link] = {}
-        self._schedules: dict[Link, ChunkCycle] = {}
+        self._links: dict[Connection, Link] = {}
+        self._changing_links = threading.Lock()
+        self._cycles: dict[Link, ChunkCycle] = {}
         self._throughputs: dict[int, Throughput] = {}
         self._stepped_at: deque[float] = deque(maxlen=10)
-        self._step_seconds = 0.0  # This is the usual time between this rank's steps, or 0 before the second.
-        self._paid_step = 0  # The links have been given credit for the job's steps up to this one.
-        # This counts the steps credited so far. Unlike the job's step, it goes on while the fastest rank waits.
-        self._clock = 0
+        self._median_step_seconds = 0.0
+        self.heard_step = self._own_step = self._last_credited_step = 0
+        self._credited_steps = 0  # Unlike the job's step, this count goes on while the fastest rank waits.
+        self.bytes_sent = 0
         self.tracker: Tracker | None = None
-        self._is_open = False  # This is True if there has been a step since the last close.
-        self._adding = threading.Lock()
-        # The worker pauses during a step, which would otherwise compete with it for the GIL and the cores.
-        self._outside_step = threading.Event()
-        self._outside_step.set()
-        # A new thread's matrix products would ignore torch.set_num_threads, and spin on all the cores.
-        self._worker = ThreadPoolExecutor(1, "torch_gradpush", initializer=torch.init_num_threads)
-        self._error: Exception | None = None
-        backend.at_close(lambda: self._worker.shutdown(wait=False, cancel_futures=True))
-        backend.listen(self._on_message)
+        self._has_stepped_since_close = False
+        self.worker = Worker()
 
     @property
     def job_step(self) -> int:
-        return max(self._rule.steps, self.heard_step)
+        """The fastest rank's step count, as far as this rank has heard."""
+        return max(self._own_step, self.heard_step)
 
     @property
     def links(self) -> Iterable[Link]:
         return self._links.values()
 
-    @property
-    def _width(self) -> int:
-        return sum(bucket.width for bucket in self._buckets)
+    def start(self, parameters: Parameters, encoding: Encoding, step: int, tracker: Tracker | None = None) -> None:
+        """Begin with these parameters, with no exchange under way and with references of zero."""
+        self._parameters, self.encoding, self.tracker = parameters, encoding, tracker
+        self._references, self._cycles, self._throughputs = {}, {}, {}
+        self._own_step = self._last_credited_step = step
 
-    @torch.no_grad()
-    def start(self, backend: Backend, from_parameters: bool = True) -> None:
-        """Begin with the present buckets, with no exchange under way.
-
-        The references start ``from_parameters``, which is right wherever the ranks' parameters are equal. Where they
-        are not, the checksums differ and the references start from zero.
-        """
-        self._buckets = cast(list[AsynchronousBucket], self._rule.buckets)
-        self._references, self._schedules, self._throughputs = {}, {}, {}
-        self._paid_step = self._rule.steps
-        if self._options.tracking:
-            base, self.tracker = self._replica.base, None  # The old estimate is freed before the new one is allocated.
-            self.tracker = Tracker(self._buckets, is_plain_sgd=base is None, may_lend=_only_reads_gradients(base))
-        self.regroup(backend)
-        if from_parameters:
-            self.restart_references()
-
-    @torch.no_grad()
     def restart_references(self) -> None:
-        """Set every link's reference to the parameters, for when all ranks hold the same ones."""
-        for index, bucket in enumerate(self._buckets if self._options.keeps_references else ()):
-            bucket.note_writes()
-            for start in range(0, bucket.width, LARGEST_CHUNK):
-                chunk = Chunk(index, start, min(bucket.width, start + LARGEST_CHUNK))
-                z = bucket.read_chunk(chunk.start, chunk.stop)
-                for node_id in self._neighbours:
-                    self._reference(node_id, chunk).copy_(z)
+        """Set every link's reference to the parameters, for when all ranks hold the same ones.
 
-    def regroup(self, backend: Backend) -> None:
-        """Follow a change of the graph. Exchanges with ranks that stay are not disturbed."""
-        self._neighbours = find_neighbours(backend, self._rule.topology)
-        self._references = {node_id: kept for node_id, kept in self._references.items() if node_id in self._neighbours}
-        self._throughputs = {
-            node_id: self._throughputs.get(node_id) or Throughput(self._clock) for node_id in self._neighbours
-        }
+        Where they do not, the checksums differ, and the references start again from zero.
+        """
+        self._follow_graph()
+        for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if self.encoding.keeps_references else ():
+            z = self._parameters.read(chunk).cpu()
+            for node_id in self._neighbours:
+                self._reference(node_id, chunk).copy_(z)
 
     def discard_corrections(self) -> None:
         """Forget the exchanges under way, which after a load belong to parameters that are gone."""
         for link in self.links:
             link.exchanges.clear()
 
-    @torch.no_grad()
-    def step(self, backend: Backend, is_training: bool = True, deferred: Container[torch.Tensor] = frozenset()) -> None:
+    def step(self, step: int, is_training: bool = True) -> list[Chunk]:
         """Apply the finished exchanges, answer the peers' requests and make new ones. This waits for nothing.
 
-        The ``deferred`` parameters are not changed now, and get their corrections in a later call.
+        Return the chunks that could not be sent, because they were not finite or too large.
         """
         if is_training:
             self._stepped_at.append(time.monotonic())
             intervals = [later - earlier for earlier, later in itertools.pairwise(self._stepped_at)]
-            self._step_seconds = statistics.median_low(intervals or [0.0])
-        steps, self._paid_step = max(is_training, self.job_step - self._paid_step), self.job_step
-        self._clock += steps
-        self._is_open = True
-        self._outside_step.clear()
-        try:
-            self._apply(deferred)
+            self._median_step_seconds = statistics.median_low(intervals or [0.0])
+        self._own_step, self._has_stepped_since_close = step, True
+        new_steps, self._last_credited_step = max(is_training, self.job_step - self._last_credited_step), self.job_step
+        self._credited_steps += new_steps
+        self._follow_graph()
+        with self.worker.paused():
+            finished = self._take_finished()
+            plan = self._plan_corrections(finished)
+            self._parameters.run(plan._replace(reads=[*self._answer(), *self._ask(new_steps)]))
             if self.tracker:
-                self.tracker.review(self.links, self._step_seconds, is_training)
-            self._start_exchanges(backend, steps)
-        finally:
-            self._outside_step.set()
+                self.tracker.review(self.links, self._median_step_seconds, is_training)
+        return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
 
-    def _start_exchanges(self, backend: Backend, steps: int) -> None:
-        for link in self.links:
-            while not link.is_broken and (request := link.next_request()):
-                z = self._read(backend, request.chunk)
-                exchange = self._new_exchange(link, request.chunk, request.serial)
-                exchange.weight = min(exchange.weight, request.weight)
-                link.answer(exchange, z, self._describe(link))
-        for link in self._open_links(backend) if steps and self._width else ():
-            if self._neighbours[link.peer.node_id]:
-                self._ask(backend, link, steps)
+    def apply(self) -> None:
+        """Between steps, apply the finished exchanges. Once all ranks have closed and applied, the sum is exact."""
+        self._parameters.run(self._plan_corrections(self._take_finished()))
 
-    @torch.no_grad()
-    def close(self, backend: Backend, activity: str) -> None:
-        """Finish or withdraw every exchange that this rank is part of. Call ``apply_all`` next.
+    def close(self) -> None:
+        """Start to finish or withdraw every exchange that this rank is part of. See ``awaited_peer``.
 
-        This needs only the peers' background threads. The message that asks for it also carries the step count, so
+        That needs only the peers' background threads. The message that asks for it also carries the step count, so
         that slower ranks soon come too.
         """
-        if not self._is_open:
-            return
-        links = {*self._open_links(backend), *self.links}
-        for link in links:
-            link.close(self._describe(link))
+        if self._has_stepped_since_close:
+            self._has_stepped_since_close = False
+            self._parameters.wait_for_deliveries()  # No request may be sent after the message that withdraws it.
+            self._follow_graph()
+            for link in {*self._open_links(), *self.links}:
+                link.close(self._describe(link))
 
-        def culprit() -> int | None:
-            self._raise_worker_error()
-            return next((link.peer.node_id for link in links if link.is_closing), None)
-
-        def done(seconds: float) -> bool:
-            deadline = time.monotonic() + seconds
-            while culprit() is not None and time.monotonic() < deadline:
-                time.sleep(0.001)
-            return culprit() is None
-
-        backend.wait_until(done, culprit, activity)
-        self._is_open = False
+    def awaited_peer(self) -> int | None:
+        """Return the node id of a peer that has not confirmed the last ``close`` yet."""
+        self.worker.raise_error()
+        return next((link.connection.node_id for link in self.links if link.is_closing), None)
 
     @property
     def has_corrections(self) -> bool:
-        return any(link.exchanges for link in self.links) or any(item.has_deferred for item in self._buckets)
-
-    def apply_all(self, but: Container[torch.Tensor] = frozenset()) -> None:
-        """After ``close``, apply every correction. Once all ranks have, the sum is exact.
-
-        The corrections of the parameters in ``but`` are dropped.
-        """
-        self.apply(but)
-        for bucket in self._buckets:
-            bucket.drop_deferred()
-
-    @torch.no_grad()
-    def apply(self, deferred: Container[torch.Tensor]) -> None:
-        """Outside a step, apply the finished exchanges to all parameters but the ``deferred`` ones."""
-        self.note_writes()
-        self._apply(deferred)
-
-    def note_writes(self) -> None:
-        """Outside a step, take in what the user has written to the parameters."""
-        for bucket in self._buckets:
-            bucket.note_writes()
+        return any(link.exchanges for link in self.links)
 
     def note_all_at(self, step: int) -> None:
         """Take the step count that all ranks have agreed on. After a load, it is lower than what was heard before."""
-        self.heard_step, self._paid_step = 0, step
+        self.heard_step, self._own_step, self._last_credited_step = 0, step, step
 
     def pace(self) -> Pace:
-        links = [item.steps_per_model(self._clock, self._width) for item in self._throughputs.values()] or [0.0]
-        return Pace(self._step_seconds, min(links), statistics.median_low(links), max(links))
+        links = [self._steps_per_model(throughput) for throughput in self._throughputs.values()] or [0.0]
+        return Pace(self._median_step_seconds, min(links), statistics.median_low(links), max(links))
 
-    def _ask(self, backend: Backend, link: Link, steps: int) -> None:
-        degree = len(self._neighbours)
-        if link not in self._schedules:
-            bits = self._options.wire_bits or 8 * self._buckets[0].push_sum.wire.dtype.itemsize
-            phase = (backend.rank + backend.node_ids.index(link.peer.node_id)) % backend.size / backend.size
-            self._schedules[link] = ChunkCycle([bucket.width for bucket in self._buckets], bits, degree, phase)
-        # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
-        models = steps / max(degree, link.sender.neighbours)
-        in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
-        for chunk in self._schedules[link].chunks(models, in_flight, self._step_seconds):
-            z = self._read(backend, chunk)
-            link.ask(self._new_exchange(link, chunk, link.serial + 1), z, self._describe(link))
+    def _follow_graph(self) -> None:
+        """Forget the ranks that are no longer neighbours. Exchanges with those that stay are not disturbed."""
+        self._neighbours = neighbours = self._find_neighbours()
+        if neighbours.keys() != self._throughputs.keys():
+            self._references = {node_id: kept for node_id, kept in self._references.items() if node_id in neighbours}
+            self._throughputs = {
+                node_id: self._throughputs.get(node_id) or Throughput(self._credited_steps) for node_id in neighbours
+            }
 
-    def _apply(self, deferred: Container[torch.Tensor]) -> None:
-        self._raise_worker_error()
-        for bucket in self._buckets:
-            bucket.apply_deferred(deferred)
+    def _take_finished(self) -> list[tuple[Link, Exchange]]:
+        self.worker.raise_error()
+        finished = []
         for link in self.links:
             is_broken = link.is_broken
-            for exchange in [exchange for exchange in link.exchanges if exchange.is_done]:
-                link.exchanges.remove(exchange)
-                self._apply_exchange(link, exchange, deferred)
+            for exchange in link.take_finished():
+                finished.append((link, exchange))
+                self._note_traffic(link, exchange)
             if is_broken:  # The link's remaining exchanges have been cut off, and are lost.
-                self._schedules.pop(link, None)
-                with self._adding:
-                    self._links = {peer: other for peer, other in self._links.items() if other is not link}
+                self._cycles.pop(link, None)
+                with self._changing_links:
+                    self._links = {connection: other for connection, other in self._links.items() if other is not link}
+        return finished
 
-    def _apply_exchange(self, link: Link, exchange: Exchange, deferred: Container[torch.Tensor]) -> None:
-        chunk = exchange.chunk
-        self._rule.note_sent(exchange.bytes_sent)
-        if exchange.difference is None:
-            return
-        if exchange.weight:
-            self._buckets[chunk.bucket].add_to_chunk(
-                chunk.start, chunk.stop, exchange.difference, exchange.weight, deferred
-            )
-        if self.tracker and exchange.gains:
-            self.tracker.learn(link, chunk, exchange.gains, exchange.difference, exchange.weight)
-        if throughput := self._throughputs.get(link.peer.node_id):
-            throughput.note(self._clock, chunk.length)
-        if exchange.seconds is not None and link in self._schedules:
+    def _note_traffic(self, link: Link, exchange: Exchange) -> None:
+        self.bytes_sent += exchange.bytes_sent
+        if exchange.difference is not None and (throughput := self._throughputs.get(link.connection.node_id)):
+            throughput.note(self._credited_steps, exchange.chunk.length)
+        if exchange.seconds is not None and link in self._cycles:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
-            step_seconds = min(filter(None, (self._step_seconds, link.sender.step_seconds)), default=0.0)
-            self._schedules[link].window.note_exchange(chunk.length, exchange.seconds, step_seconds)
+            step_seconds = min(filter(None, (self._median_step_seconds, link.sender.step_seconds)), default=0.0)
+            self._cycles[link].window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds)
 
-    def _new_exchange(self, link: Link, chunk: Chunk, serial: int) -> Exchange:
+    def _plan_corrections(self, finished: list[tuple[Link, Exchange]]) -> Plan:
+        tracker, links, corrections = self.tracker, [], []
+        for link, exchange in finished:
+            if exchange.difference is not None:
+                gains = tracker.accept(link, exchange.gains) if tracker else []
+                corrections.append(Correction(exchange.chunk, exchange.difference, exchange.weight, gains))
+                links.append(link)
+        return Plan(corrections, [], partial(tracker.detector.note_slopes, links) if tracker else None)
+
+    def _answer(self) -> Iterable[tuple[Chunk, Deliver]]:
+        for link in self.links:
+            while not link.is_broken and (request := link.next_request()):
+                exchange = self._new_exchange(link, request.chunk, request.serial, request.weight)
+                yield request.chunk, link.answer(exchange, self._describe(link))
+
+    def _ask(self, new_steps: int) -> Iterable[tuple[Chunk, Deliver]]:
+        width, degree = self._parameters.layout.width, len(self._neighbours)
+        for link in self._open_links() if new_steps and width else ():
+            if not (neighbour := self._neighbours[link.connection.node_id]).is_asked:
+                continue
+            if link not in self._cycles:
+                bits = self.encoding.bits or 8 * self.encoding.dtype.itemsize
+                self._cycles[link] = ChunkCycle(width, bits, degree, neighbour.phase)
+            # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
+            models = new_steps / max(degree, link.sender.neighbours)
+            in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
+            for chunk in self._cycles[link].chunks(models, in_flight, self._median_step_seconds):
+                yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1), self._describe(link))
+
+    def _new_exchange(self, link: Link, chunk: Chunk, serial: int, most_weight: float = 1.0) -> Exchange:
         held = [
             max(weights)
             for other in self.links
             if other is not link
             and (weights := [item.weight for item in other.exchanges if item.chunk.overlaps(chunk)])
         ]
-        reference = self._reference(link.peer.node_id, chunk) if self._options.keeps_references else None
-        dtype = self._buckets[chunk.bucket].push_sum.wire.dtype
-        pairing = Pairing(chunk.length, dtype, self._options.wire_bits, serial, reference)
-        weight = available_weight(held, max(1, len(self._neighbours)))
+        reference = self._reference(link.connection.node_id, chunk) if self.encoding.keeps_references else None
+        weight = min(most_weight, available_weight(held, max(1, len(self._neighbours))))
+        pairing = Pairing(chunk.length, self.encoding, serial, reference)
         return Exchange(chunk, serial, weight, pairing, self._offer_gains(link, chunk))
 
     def _offer_gains(self, link: Link, chunk: Chunk) -> Gains | None:
         if self.tracker is None or not self.tracker.generation:
             return None
         # A former neighbour has no throughput on record, so its last requests get a gain of zero.
-        steps, throughput = math.inf, self._throughputs.get(link.peer.node_id)
+        steps, throughput = math.inf, self._throughputs.get(link.connection.node_id)
         if throughput:
-            steps = max(
-                1, throughput.steps_per_model(self._clock, self._width), throughput.steps_since_last(self._clock)
-            )
-        return self.tracker.offer(chunk, steps, len(self._neighbours))
+            steps = max(1, self._steps_per_model(throughput), throughput.steps_since_last(self._credited_steps))
+        return self.tracker.offer(self._parameters.layout.segments(chunk), steps, len(self._neighbours))
 
-    def _read(self, backend: Backend, chunk: Chunk) -> torch.Tensor:
-        bucket = self._buckets[chunk.bucket]
-        z = bucket.read_chunk(chunk.start, chunk.stop)
-        check_chunk(bucket, z, self._replica.groups, backend, self._rule.steps)
-        return z
+    def _steps_per_model(self, throughput: Throughput) -> float:
+        return throughput.steps_per_model(self._credited_steps, self._parameters.layout.width)
 
     @torch.inference_mode(False)
     def _reference(self, node_id: int, chunk: Chunk) -> torch.Tensor:
         if node_id not in self._references:
-            self._references[node_id] = [
-                torch.zeros(bucket.width, dtype=bucket.push_sum.wire.dtype, device="cpu") for bucket in self._buckets
-            ]
-        return self._references[node_id][chunk.bucket][chunk.start : chunk.stop]
+            width = self._parameters.layout.width
+            self._references[node_id] = torch.zeros(width, dtype=self.encoding.dtype, device="cpu")
+        return self._references[node_id][chunk.start : chunk.stop]
 
     def _describe(self, link: Link) -> Sender:
-        sender = Sender(self.job_step, self._step_seconds, len(self._neighbours))
+        sender = Sender(self.job_step, self._median_step_seconds, len(self._neighbours))
         if self.tracker is None:
             return sender
-        slope = self.tracker.detector.slopes.get(link.peer.node_id, 0.0)
+        slope = self.tracker.detector.slopes.get(link.connection.node_id, 0.0)
         return sender._replace(generation=self.tracker.generation, slope=slope)
 
-    def _open_links(self, backend: Backend) -> list[Link]:
-        peers = (backend.neighbour(node_id) for node_id in self._neighbours)
-        return [self._link(peer) for peer in peers if peer and peer.closed_at is None]
+    def _open_links(self) -> list[Link]:
+        connections = (neighbour.connection for neighbour in self._neighbours.values())
+        return [self._link(connection) for connection in connections if connection and connection.closed_at is None]
 
-    def _link(self, peer: Neighbour) -> Link:
-        with self._adding:
-            if peer not in self._links:
-                self._links = self._links | {peer: Link(peer, self._submit)}
-            return self._links[peer]
+    def _link(self, connection: Connection) -> Link:
+        with self._changing_links:
+            if connection not in self._links:
+                self._links = self._links | {connection: Link(connection, self.worker.submit)}
+            return self._links[connection]
 
-    def _on_message(self, peer: Neighbour, data: memoryview) -> None:
+    def receive(self, connection: Connection, data: memoryview) -> None:
+        """Take a peer's message, on any thread. Each peer's messages must come in their order."""
         message = parse(data)
         if message.kind != Kind.CLOSED:
             self.heard_step = max(self.heard_step, message.sender.job_step)
-        self._link(peer).receive(message)
-
-    def _submit(self, function: Callable[..., object], *arguments: Any) -> None:
-        # The worker refuses jobs once the connections have closed or the interpreter is ending.
-        with contextlib.suppress(RuntimeError):
-            self._worker.submit(self._work, function, arguments)
-
-    def _work(self, function: Callable[..., object], arguments: tuple[Any, ...]) -> None:
-        self._outside_step.wait()
-        try:
-            with torch.inference_mode():  # A chunk that was copied in inference mode can only be changed in that mode.
-                function(*arguments)
-        except Exception as error:
-            self._error = error
-
-    def _raise_worker_error(self) -> None:
-        if self._error:
-            raise self._error
-
-
-def _only_reads_gradients(base: torch.optim.Optimizer | None) -> bool:
-    """Return whether ``base`` is torch's own. Others may write to ``grad.data``, which the tracker could not notice."""
-    return base is None or type(base).step.__module__.startswith("torch.optim.")
+        self._link(connection).receive(message)

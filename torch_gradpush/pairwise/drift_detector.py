@@ -8,12 +8,11 @@ Each term is the slope of a rank's loss towards the other's parameters. If both 
 the sum is negative on average, whatever their speeds. It stays positive if their own gradients keep them apart.
 """
 
-from collections.abc import Iterable
+from collections import Counter
 
 import torch
 
 from .link import Link
-from .parameters import AsynchronousBucket
 
 _PENALTY = 3
 """A positive sum adds 1 to a link's score, and any other sum subtracts this much, down to zero."""
@@ -24,24 +23,21 @@ _THRESHOLD = 20
 class DriftDetector:
     """Keeps a running score of the test on each link."""
 
-    def __init__(self, buckets: list[AsynchronousBucket]) -> None:
-        self._buckets = buckets
+    def __init__(self) -> None:
         self.slopes: dict[int, float] = {}
         """This rank's latest term for each neighbour, by node id. Messages carry it to that neighbour."""
-        self._scores: dict[int, int] = {}
+        self._scores: Counter[int] = Counter()
+        self.has_found_drift = False
 
-    @torch.no_grad()
-    def finds_drift(self, links: Iterable[Link], gradients: dict[torch.Tensor, torch.Tensor]) -> bool:
-        """Test the exchanges that have finished but are not yet applied, and return whether the data differ."""
-        for link in links:
-            terms = [
-                self._buckets[item.chunk.bucket].dot_chunk(item.chunk.start, item.chunk.stop, gradients, difference)
-                for item in link.exchanges
-                if item.is_done and (difference := item.difference) is not None
-            ]
-            node_id, slope = link.peer.node_id, sum(terms)
+    def note_slopes(self, links: list[Link], terms: torch.Tensor) -> None:
+        """Take in one step's terms, which come from one exchange on each of the ``links``. A link may have several."""
+        slopes = dict.fromkeys(links, 0.0)
+        for link, term in zip(links, terms.tolist()):
+            slopes[link] += term
+        for link, slope in slopes.items():
             if slope:
+                node_id = link.connection.node_id
                 self.slopes[node_id] = slope
                 change = 1 if slope + link.sender.slope > 0 else -_PENALTY
-                self._scores[node_id] = max(0, self._scores.get(node_id, 0) + change)
-        return max(self._scores.values(), default=0) >= _THRESHOLD
+                self._scores[node_id] = max(0, self._scores[node_id] + change)
+                self.has_found_drift |= self._scores[node_id] >= _THRESHOLD

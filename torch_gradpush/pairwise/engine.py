@@ -1,119 +1,327 @@
-"""Stepping and counting in the asynchronous mode, and bringing the ranks to one step for a collective."""
+"""Pairwise gossip as an ``Engine``: numbering the steps, and bringing the ranks to one of them for a collective."""
 
+import socket
 import time
-from collections.abc import Callable, Container
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Container, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 
 import torch
 from torch.distributed import default_pg_timeout
 
-from ..backends import Backend
-from ..consensus import model_state
-from ..consensus.monitors import Monitors
-from ..state.replica import Replica
+from ..backends import Backend, Share
+from ..consensus import averaging, model_state, z_bar
+from ..consensus.measurement import Monitor, Snapshot
+from ..consensus.progress import ProgressBar
+from ..engine import START_UP, Callback, Engine, Record, Rounds
+from ..errors import memory_limit
+from ..finite import update_error
+from ..options import Options
+from ..state.groups import Group, ParameterGroups, describe_parameter
+from .arithmetic import Encoding
 from .core import PairwiseGossip
+from .group import GroupNeighbours
+from .layout import Chunk
+from .local_step import LocalStep
+from .monitors import NumberedMonitor
+from .parameters import LocalParameters
+from .states import ParameterStates
+from .tracking import Tracker
 
 
-class AsynchronousSteps:
-    """One rank's steps with ``period="auto"``. In the synchronous modes it is never started."""
+class PairwiseEngine(Engine):
+    """Runs ``PairwiseGossip`` among the ranks of a backend. With ``step_base``, that function takes the local step."""
 
-    def __init__(self, replica: Replica, monitors: Monitors) -> None:
-        self._replica, self._rule, self._monitors = replica, replica.rule, monitors
-        self._gossip: PairwiseGossip | None = None
-        self.is_running = False
-        """This is False until the ranks have agreed on their set-up, and again from a load until they agree anew."""
-        self.given_number: int | None = None
-        """The number that ``job_steps`` has yielded for the coming step."""
-        self.has_equal_steps = False
-        """Whether the loop takes as many steps on every rank, so that a slow rank skips no numbers."""
-        self.own_steps = 0
-        """This rank's steps, counted on from the last number that all ranks had in common."""
+    _states: ParameterStates
+
+    def __init__(self, options: Options, groups: ParameterGroups, step_base: Callback | None) -> None:
+        self._options, self._groups, self.params = options, groups, []
+        self._local_step = LocalStep(step_base)
+        self._neighbours = GroupNeighbours(options.topology)
+        self.gossip = PairwiseGossip(self._neighbours.present)
+        self._exchanged: LocalParameters | None = None
+        """The parameters that exchanges may be under way for. After a load they are not those of ``_states``."""
+        self._steps = self._own_steps = 0
+        self._expected_step: int | None = None
+        self._has_equal_steps = False
+        self._monitors: list[NumberedMonitor] = []
+        self._measurements_on_this_graph: Counter[int] = Counter()
 
     @property
-    def gossip(self) -> PairwiseGossip:
-        assert self._gossip
-        return self._gossip
+    def steps(self) -> int:
+        return self._steps
+
+    @property
+    def bytes_sent(self) -> int:
+        return self.gossip.bytes_sent
+
+    # Stored state
+
+    def load(self, saved: dict[torch.Tensor, Record], steps: int) -> None:
+        self._states = ParameterStates(saved, steps, self._options.average)
+        self.params, self._steps = self._states.parameters.params, steps
+
+    def export(self, rounds: Rounds) -> dict[torch.Tensor, Record]:
+        return self._states.export(self._steps) if self.params else {}
+
+    def live_records(self) -> dict[torch.Tensor, Record]:
+        return self._states.live()
+
+    def averages(self) -> dict[torch.Tensor, torch.Tensor]:
+        return self._states.averages(self._steps)
+
+    def note_load(self) -> None:
+        self.gossip.discard_corrections()
+
+    # Starting and stopping
+
+    def prepare(self, backend: Backend) -> None:
+        """Raise MemoryError on all ranks if some host cannot hold the references of all its ranks."""
+        if not self._options.keeps_references:
+            return
+        self._neighbours.regroup(backend)
+        copies = len(self._neighbours.present())
+        needed = copies * self._states.parameters.layout.width * self._encoding().dtype.itemsize
+        hosts = backend.gather([socket.gethostname(), needed, memory_limit()], START_UP)
+        totals: Counter[str] = Counter()
+        for host, needed, _ in hosts.values():
+            totals[host] += needed
+        for rank, (host, _, limit) in hosts.items():
+            if totals[host] > limit:
+                raise MemoryError(
+                    f"wire_bits={self._options.wire_bits} keeps a copy of the model for each neighbour of each rank. "
+                    f"That takes {totals[host] / 1e9:,.1f} GB on the host of rank {rank}, which may use "
+                    f'{limit / 1e9:,.1f} GB. wire_dtype=torch.bfloat16 halves it, topology="ring" has only two '
+                    "neighbours a rank, and wire_bits=8 keeps no copies"
+                )
+
+    def resume(self, backend: Backend, place: list[int] | None) -> bool:
+        states = self._states
+        is_whole = z_bar.weights_are_whole(backend, states.masses(), place, START_UP)
+        if is_whole and backend.anyone(states.is_weighted, START_UP):
+            self._move_to_mean(backend, states.read_mass, START_UP)
+        states.reset_weights()
+        # Older states may be from the middle of a round, where the weights never add up.
+        return is_whole or place == [backend.rank, backend.size]
 
     def start(self, backend: Backend, is_newcomer: bool) -> None:
-        self._gossip = self._gossip or PairwiseGossip(backend, self._replica)
-        # A newcomer's neighbours have no references for it, so it starts from zero as they do.
-        self._gossip.start(backend, from_parameters=not is_newcomer)
-        self._monitors.rewind(self._rule.steps)
-        self.is_running, self.own_steps = True, self._rule.steps
+        if self._exchanged:
+            return
+        self._neighbours.regroup(backend)
+        backend.listen(self.gossip.receive)
+        backend.at_close(self.gossip.worker.stop)
+        parameters, tracker, base = self._states.parameters, None, self._groups.base
+        if self._options.tracking:
+            is_plain_sgd = self._groups.stepped_by is None
+            # An optimizer that is not torch's own may write to ``grad.data``, which the tracker could not notice.
+            only_reads_gradients = is_plain_sgd or (base and type(base).step.__module__.startswith("torch.optim."))
+            tracker = Tracker(parameters.track(may_lend=bool(only_reads_gradients)), is_plain_sgd)
+        self.gossip.start(parameters, self._encoding(), self._steps, tracker)
+        if not is_newcomer:  # A newcomer's neighbours have no references for it, so it starts from zero as they do.
+            self.gossip.restart_references()
+        for monitor in self._monitors:
+            monitor.rewind(self._steps)
+        self._exchanged, self._own_steps = parameters, self._steps
 
-    def heard_step(self) -> int:
-        """Return the fastest rank's step count, as far as this rank has heard."""
-        return self.gossip.heard_step if self.is_running else 0
+    def _encoding(self) -> Encoding:
+        parameters, bits = self._states.parameters, self._options.wire_bits
+        return Encoding(self._options.wire_dtype or (parameters.dtype if bits else parameters.stored_dtype), bits)
 
-    def next_number(self) -> int:
-        """Return the number of the coming step. It stays the same while a slow rank makes up steps."""
-        heard = 0 if self.given_number or self.has_equal_steps else self.heard_step()
-        return max(self.given_number or self.own_steps + 1, self._rule.steps, heard)
+    def stop(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        self.quiesce(backend, activity, on_regroup)
+        self._exchanged = None
 
-    def step(self, backend: Backend, number: int, has_local_step: bool, deferred: Container[torch.Tensor]) -> None:
-        """Take the local step and then tend to the exchanges. The ``deferred`` parameters are not changed."""
-        with self.correcting(lambda: self._stepsizes(number) if has_local_step else {}):
-            self._rule.take_local_step(backend, self._replica.groups, number, has_local_step)
-        self.own_steps = self.given_number or self.own_steps + 1
-        self.gossip.step(backend, deferred=deferred)
+    # Training
 
-    def correcting(
-        self, stepsizes: Callable[[], dict[torch.Tensor, Any]], loss_scale: torch.Tensor | None = None
-    ) -> AbstractContextManager[None]:
+    def step(self, backend: Backend, has_local_step: bool, on_regroup: Callback) -> None:
+        number, parameters = self.next_step(), self._states.parameters
+        backend.check_peers()
+        if backend.follow_membership():
+            on_regroup()
+        if has_local_step:
+            self._local_step.raise_late_error()
+            stepsizes = self._stepsizes(number)
+            with self.correcting(stepsizes):
+                self._local_step.take(parameters, self._groups.all, stepsizes, partial(self._where, backend, number))
+        self.skip_to(number)
+        self._own_steps = self._expected_step or self._own_steps + 1
+        self._exchange(backend)
+        backend.set_step(number)
+        self._measure_if_due(backend, self.gossip.job_step)
+
+    def _exchange(self, backend: Backend, is_training: bool = True) -> None:
+        parameters, encoding = self._states.parameters, self.gossip.encoding
+        for chunk in self.gossip.step(self._steps, is_training):
+            # The chunk was read a while ago, and the user may have mended it since.
+            segments = parameters.layout.segments(chunk)
+            for segment, values in zip(segments, parameters.read(chunk).split([item.length for item in segments])):
+                if not encoding.can_carry(values):
+                    where = self._where(backend, self._steps, self.params[segment.position])
+                    raise update_error(where, values, encoding)
+
+    def _where(self, backend: Backend, step: int, param: torch.Tensor) -> str:
+        return f"{describe_parameter(self._groups.all, param)} on rank {backend.node_id} at step {step}"
+
+    def _stepsizes(self, number: int) -> dict[torch.Tensor, float]:
+        return {
+            param: stepsize
+            for group in self._groups.all
+            for stepsize in [self._stepsize(group, number)]
+            for param in group["params"]
+        }
+
+    def _stepsize(self, group: Group, number: int) -> float:
+        """Return the group's stepsize. A base optimizer that has no ``lr`` counts as having one of 1.
+
+        With the paper's rule, a rank that has skipped numbers takes their stepsizes too, so that a slow rank's
+        objective weighs no less. The sum is at most the first stepsize, the largest one known to be stable.
+        """
+        if group.get("lr") is None:
+            return 1.0
+        total = sum(self._groups.stepsize(group, step) for step in range(min(self._steps + 1, number), number + 1))
+        return min(total, self._groups.stepsize(group, 1))
+
+    def correcting(self, stepsizes: dict[torch.Tensor, float], loss_scale: float = 1.0) -> AbstractContextManager[None]:
         """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
-        if tracker := self.gossip.tracker:
-            return tracker.correcting(self.gossip.links, stepsizes(), 1.0 if loss_scale is None else float(loss_scale))
-        return nullcontext()
+        return self.gossip.tracker.correcting(stepsizes, loss_scale) if self.gossip.tracker else nullcontext()
 
-    def apply_corrections(self, deferred: Container[torch.Tensor]) -> None:
-        """Between steps, apply the finished exchanges to all parameters but the ``deferred`` ones."""
-        self.gossip.apply(deferred)
+    def defer(self, params: Container[torch.Tensor]) -> None:
+        """Hold back these parameters' corrections, until a later call leaves them out or the ranks meet."""
+        self._states.parameters.defer(params)
 
-    def _stepsizes(self, step: int) -> dict[torch.Tensor, float]:
-        """Return each parameter's stepsize. A base optimizer that has no ``lr`` counts as having one of 1."""
-        stepsizes: dict[torch.Tensor, float] = {}
-        for group in self._replica.groups:
-            stepsize = 1.0 if group.get("lr") is None else self._rule.stepsize(group, step)
-            stepsizes |= dict.fromkeys(group["params"], stepsize)
-        return stepsizes
+    def regroup(self, backend: Backend) -> None:
+        self._measurements_on_this_graph.clear()  # A newcomer counts from zero.
+        self._neighbours.regroup(backend)
 
-    def meet(self, backend: Backend, call: str, on_regroup: Callable[[], None]) -> None:
-        """Collective: bring all ranks to one step, with no exchange under way."""
-        rule, gossip = self._rule, self.gossip
+    def relaying(self, backend: Backend, skip_step: Callback) -> AbstractContextManager[Callback]:
+        def relay() -> None:  # This rank may be the only path between two others.
+            backend.barrier("join()", meanwhile=lambda: self._exchange(backend, is_training=False))
+
+        return nullcontext(relay)
+
+    # Consensus
+
+    def quiesce(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        if not (parameters := self._exchanged):
+            return
         while True:  # The ranks follow a change of membership at different times, so they may need another attempt.
             if backend.follow_membership():
                 on_regroup()
-            gossip.close(backend, call)
-            if backend.confirm_membership(call):
+            self._close(backend, activity)
+            if backend.confirm_membership(activity):
                 break
-        own = [rule.steps, self._monitors.counts(), gossip.has_corrections]
-        steps, measurements, has_corrections = zip(*backend.gather(own, call).values())
+        counts = [self._measurements_on_this_graph[position] for position in range(len(self._monitors))]
+        own = [self._steps, counts, self.gossip.has_corrections or parameters.has_deferred_corrections]
+        steps, all_counts, has_corrections = zip(*backend.gather(own, activity).values())
         # A parameter that is equal on all ranks has been loaded or has never moved, so its corrections are out of date.
-        params = [param for bucket in rule.buckets for param in bucket.params if any(has_corrections)]
-        gossip.apply_all(but=model_state.equal_everywhere(backend, params, call))
-        rule.skip_to(max(steps))
-        self.own_steps = rule.steps
-        gossip.note_all_at(rule.steps)
-        backend.set_step(rule.steps)
-        self._monitors.catch_up(backend, list(measurements), gossip.pace())
-        self._replica.note_place(backend.rank, backend.size)
+        parameters.defer(model_state.equal_everywhere(backend, self.params if any(has_corrections) else [], activity))
+        self.gossip.apply()
+        parameters.drop_deferred_corrections()
+        self.skip_to(max(steps))
+        self._own_steps = self._steps
+        self.gossip.note_all_at(self._steps)
+        backend.set_step(self._steps)
+        for position, count in enumerate(counts):  # Some ranks may have started a measurement that this one has not.
+            if any(theirs[position] > count for theirs in all_counts if position < len(theirs)):
+                self._measure(backend, position, self._steps)
 
-    def exchange_until_all_join(self, backend: Backend) -> None:
-        """Collective: exchange until all ranks are here, as this one may be the only path between two others."""
-        self.gossip.note_writes()
-        backend.barrier("join()", meanwhile=lambda: self.gossip.step(backend, is_training=False))
+    def _close(self, backend: Backend, activity: str) -> None:
+        def done(seconds: float) -> bool:
+            deadline = time.monotonic() + seconds
+            while self.gossip.awaited_peer() is not None and time.monotonic() < deadline:
+                time.sleep(0.001)
+            return self.gossip.awaited_peer() is None
+
+        self.gossip.close()
+        backend.wait_until(done, self.gossip.awaited_peer, activity)
+
+    def shares(self) -> Iterator[list[Share]]:
+        parameters = self._states.parameters
+        for chunk in [*parameters.layout.chunks(z_bar.CHUNK)] or [Chunk(0, 0)]:
+            yield _whole_share(parameters.read(chunk))
+
+    def synchronize(self, backend: Backend, activity: str) -> None:
+        self._move_to_mean(backend, self._states.parameters.read, activity)
+        self.gossip.restart_references()
+
+    def _move_to_mean(self, backend: Backend, read: Callable[[Chunk], torch.Tensor], activity: str) -> None:
+        parameters = self._states.parameters
+        with ProgressBar(backend, activity, parameters.layout.width * parameters.dtype.itemsize) as bar:
+            for chunk in parameters.layout.chunks(z_bar.CHUNK):
+                z_bar.overwrite(backend, _whole_share(values := read(chunk)), activity, bar)
+                parameters.write(chunk, values)
+
+    def statistics_weight(self, batches: int) -> float | None:
+        return averaging.statistics_weight(batches)
+
+    @contextmanager
+    def monitoring(self, monitor: Monitor) -> Iterator[None]:
+        self._monitors.append(entry := NumberedMonitor(monitor, self._steps))
+        try:
+            yield
+        finally:
+            self._monitors.remove(entry)
+
+    def finish_measuring(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        if self._exchanged:  # The last step may have been skipped while a measurement was under way.
+            self._measure_if_due(backend, self._steps)
+            self.quiesce(backend, activity, on_regroup)
+
+    def _measure_if_due(self, backend: Backend, job_step: int) -> None:
+        for position, monitor in enumerate(self._monitors):
+            if monitor.is_due(job_step):
+                self._measure(backend, position, job_step)
+
+    def _measure(self, backend: Backend, position: int, job_step: int) -> None:
+        self._measurements_on_this_graph[position] += 1
+        width, stepsize = self._states.parameters.layout.width, self._groups.stepsize(self._groups.all[0], job_step)
+        snapshot = Snapshot(self.shares(), width, stepsize, self.bytes_sent, self.gossip.pace())
+        serial = self._measurements_on_this_graph[position]
+        self._monitors[position].measure(backend, snapshot, job_step, position, serial)
+
+    # Step numbers
+
+    @property
+    def own_steps(self) -> int:
+        return self._own_steps if self._exchanged else self._steps
+
+    def next_step(self) -> int:
+        """Return the number of the coming step. It stays the same while a slow rank makes up steps."""
+        heard = 0 if self._expected_step or self._has_equal_steps else self.heard_step()
+        return max(self._expected_step or self._own_steps + 1, self._steps, heard)
+
+    def heard_step(self) -> int:
+        return self.gossip.heard_step if self._exchanged else 0
+
+    def skip_to(self, step: int) -> None:
+        if step > self._steps:
+            self._states.update_averages(self._steps, step - self._steps)
+            self._steps = step
+
+    def expect_step(self, number: int | None) -> None:
+        self._expected_step = number
+
+    def expect_equal_steps(self) -> None:
+        self._has_equal_steps = True
+
+    def end_loop(self, backend: Backend) -> None:
+        if self._exchanged:
+            self._close(backend, "job_steps()")
+            self._exchanged.defer(())
+            self.gossip.apply()
 
     def wait_for_all(self, backend: Backend, number: int) -> int:
-        """Collective: return the ranks' largest ``number``.
-
-        This call stands before a collective of the user's, so it waits as long as that would for a rank that is alive.
-        """
+        """This stands before a collective of the user's, so it waits as long as that would for a rank that is alive."""
         deadline = time.monotonic() + default_pg_timeout.total_seconds()
 
         def keep_waiting() -> None:
             backend.check_peers()
             if time.monotonic() < deadline:
-                backend.set_step(self._rule.steps)
+                backend.set_step(self._steps)
 
         return backend.barrier("waiting for all ranks", keep_waiting, number)
+
+
+def _whole_share(z: torch.Tensor) -> list[Share]:
+    return [Share(z[None], torch.ones(1, 1, dtype=torch.float64, device="cpu"))]

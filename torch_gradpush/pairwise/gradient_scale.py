@@ -23,10 +23,12 @@ class GradientScale:
         self._gradient_square = self._input_change = self._update_change = 0.0
 
     def sample(self, tensor: torch.Tensor) -> torch.Tensor:
-        return tensor.detach().take(self._positions).real.double()
+        return tensor.detach().take(self._positions).real
 
-    def note_step(self, gradient: np.ndarray, corrected: np.ndarray, update: np.ndarray) -> None:
-        """Take in the samples of one step. ``update`` is the parameter's change divided by the stepsize."""
+    def note_step(self, stepsize: float, loss_scale: float, samples: torch.Tensor) -> None:
+        """Take in one step's samples of the gradient, the corrected gradient, and the parameter before and after."""
+        gradient, corrected, before, after = samples.double().numpy().reshape(4, -1)
+        gradient, corrected, update = gradient / loss_scale, corrected / loss_scale, (after - before) / stepsize
         if not np.isfinite([gradient, corrected, update]).all():
             return
         square = max(np.square(gradient).mean(), np.square(corrected).mean())

@@ -1,10 +1,12 @@
-"""What two neighbours send each other."""
+"""What two neighbours send each other. A change here needs a new ``backends.PROTOCOL``."""
 
 import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-_HEADER = struct.Struct("<BqiqqdhqfHIdfI")
+from .layout import Chunk
+
+_HEADER = struct.Struct("<BqqqdhqfHIdfI")
 
 
 class Kind(IntEnum):
@@ -18,21 +20,8 @@ class Kind(IntEnum):
     """The sender has entered a collective, and withdraws its requests that have not been answered yet."""
     CLOSED = 4
     """The answer to ``CLOSE``. It follows every answer that the closing rank will get."""
-
-
-class Chunk(NamedTuple):
-    """A range of the elements of one bucket."""
-
-    bucket: int
-    start: int
-    stop: int
-
-    @property
-    def length(self) -> int:
-        return self.stop - self.start
-
-    def overlaps(self, other: "Chunk") -> bool:
-        return self.bucket == other.bucket and self.start < other.stop and other.start < self.stop
+    DECLINED = 5
+    """The answer of a rank that cannot take part in this exchange."""
 
 
 class Sender(NamedTuple):
@@ -53,7 +42,7 @@ class Message(NamedTuple):
 
     kind: int
     serial: int
-    chunk: Chunk = Chunk(0, 0, 0)
+    chunk: Chunk = Chunk(0, 0)
     weight: float = 0.0
     """In a request, the most that the asking rank can take. In an answer, the weight that both ranks apply."""
     checksum: int = 0
@@ -71,6 +60,6 @@ class Message(NamedTuple):
 
 
 def parse(data: memoryview) -> Message:
-    kind, serial, bucket, start, stop, weight, checksum, *sender, waited, length = _HEADER.unpack_from(data)
-    chunk, rest = Chunk(bucket, start, stop), data[_HEADER.size :]
+    kind, serial, start, stop, weight, checksum, *sender, waited, length = _HEADER.unpack_from(data)
+    chunk, rest = Chunk(start, stop), data[_HEADER.size :]
     return Message(kind, serial, chunk, weight, checksum, Sender(*sender), waited, rest[:length], rest[length:])

@@ -1,130 +1,162 @@
-"""A bucket for ``period="auto"``, whose chunks are read from the parameters and corrected in them."""
+"""Reading and correcting chunks of one process's tensors, whatever their devices, dtypes and memory formats."""
 
-import bisect
+import functools
 import itertools
 from collections.abc import Container
-from typing import Any
 
 import torch
 
-from ..synchronous.bucket import Bucket
+from .drift import Drift
+from .interfaces import Correction, Plan
+from .layout import Chunk, Layout, Segment, as_real, match_range, read_range
+from .remainders import exact_value, rounded_and_remainder
+from .staging import Staging
 
 
-class AsynchronousBucket(Bucket):
-    """Addresses its parameters as one flat row of real elements. Its push-sum weight stays 1."""
+class LocalParameters:
+    """The ``Parameters`` of one process. Only the training thread may use them."""
 
-    is_asynchronous = True
+    def __init__(self, params: list[torch.Tensor]) -> None:
+        self.params = params
+        self._as_built = [param.detach() for param in params]
+        self.layout = Layout([as_real(tensor).numel() for tensor in self._as_built])
+        self.stored_dtype = functools.reduce(torch.promote_types, (param.dtype.to_real() for param in params))
+        self.dtype = torch.promote_types(self.stored_dtype, torch.float32)
+        self.staging = Staging(self.dtype)
+        self._remainders = {
+            position: torch.zeros(size, dtype=torch.int16, device=param.device)
+            for position, (param, size) in enumerate(zip(params, self.layout.sizes))
+            if param.dtype.to_real().itemsize == 2
+        }
+        self._drift: Drift | None = None
+        self._deferred_params: Container[torch.Tensor] = ()
+        self._deferred_corrections: dict[int, torch.Tensor] = {}
 
-    def __init__(self, params: list[torch.Tensor], *arguments: Any, **options: Any) -> None:
-        super().__init__(params, *arguments, **options)
-        self._starts = [0, *itertools.accumulate(self.widths)]
-        self._first_tensors = [param.detach() for param in self.params]
-        # These corrections wait to be added. The keys are the parameters' positions.
-        self._deferred: dict[int, torch.Tensor] = {}
-        self.push_sum.wire.references = None  # Each pair of neighbours keeps a reference of its own instead.
+    def track(self, may_lend: bool) -> Drift:
+        """Start a new drift estimate, which the plans then update."""
+        self._drift = None  # The old estimate is freed before the new one is allocated.
+        self._drift = Drift(self.params, self.staging, self.dtype, may_lend)
+        return self._drift
 
-    def note_writes(self) -> None:
-        """Outside a step, bring the float32 copy of 16-bit parameters up to date with the user's writes."""
-        if "master" in self.kept and [param.shape for param in self.params] == self.shapes:
-            self.begin()
-
-    def read_chunk(self, start: int, stop: int) -> torch.Tensor:
-        """Return a copy of those elements, with their deferred corrections, on the CPU and in float32 or wider."""
-        parts = []
-        for index, part in self._segments(start, stop):
-            values = _part(self._precise(index), part)
-            parts.append(values + _part(self._deferred[index], part) if index in self._deferred else values)
-        return torch.cat(parts).to("cpu")
-
-    def dot_chunk(
-        self, start: int, stop: int, gradients: dict[torch.Tensor, torch.Tensor], values: torch.Tensor
-    ) -> float:
-        """Return the inner product of ``values`` with those elements' gradients. A missing gradient counts as zero."""
-        values = values.to(self.device, self.wide)
-        parts = [
-            _part(gradients[self.params[index]], part) if self.params[index] in gradients else values.new_zeros(length)
-            for (index, part), (_, length) in zip(self._segments(start, stop), self.lengths_in(start, stop))
-        ]
-        return float(torch.cat(parts).to(self.wide).dot(values))
-
-    def add_to_chunk(
-        self, start: int, stop: int, values: torch.Tensor, weight: float, deferred: Container[torch.Tensor]
-    ) -> None:
-        """Add ``weight * values`` to those elements. The ``deferred`` parameters get theirs in ``apply_deferred``."""
-        segments, addends, all_segments = [], [], self._segments(start, stop)
-        values = values.to(self._precise(all_segments[0][0]).device, self.wide)
-        for (index, part), addend in zip(
-            all_segments, values.split([size for _, size in self.lengths_in(start, stop)])
-        ):
-            if self.params[index] not in deferred:
-                segments.append((index, part))
-                addends.append(addend)
-                continue
-            if index not in self._deferred:
-                with torch.inference_mode(False):
-                    self._deferred[index] = values.new_zeros(self.widths[index])
-            _part(self._deferred[index], part).add_(addend, alpha=weight)
-        if segments:
-            self._add(segments, addends, weight)
+    def defer(self, params: Container[torch.Tensor]) -> None:
+        """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
+        self._deferred_params = params
 
     @property
-    def has_deferred(self) -> bool:
-        return bool(self._deferred)
+    def has_deferred_corrections(self) -> bool:
+        return bool(self._deferred_corrections)
 
-    def apply_deferred(self, still_deferred: Container[torch.Tensor]) -> None:
-        for index in [index for index in self._deferred if self.params[index] not in still_deferred]:
-            self._add([(index, None)], [self._deferred.pop(index)], 1.0)
+    def drop_deferred_corrections(self) -> None:
+        self._deferred_params, self._deferred_corrections = (), {}
 
-    def drop_deferred(self) -> None:
-        self._deferred.clear()
+    @torch.no_grad()
+    def run(self, plan: Plan) -> None:
+        for position in [*self._deferred_corrections]:
+            if self.params[position] not in self._deferred_params:
+                self._add([self._whole(position)], [self._deferred_corrections.pop(position)], 1.0)
+        uploaded = self._upload(plan.corrections)
+        for correction, (segments, parts) in zip(plan.corrections, uploaded):
+            if correction.weight:
+                self._add(segments, parts, correction.weight)
+            if self._drift and correction.gains:
+                self._drift.add(segments, parts, [gain * correction.weight for gain in correction.gains])
+        if self._drift:
+            self._drift.report_slopes(uploaded, plan.on_slopes)
+        for chunk, deliver in plan.reads:
+            self.staging.fetch(self._parts(chunk), deliver)
+        self.staging.flush()
 
-    def _add(self, segments: list[tuple[int, slice | None]], addends: list[torch.Tensor], weight: float) -> None:
-        targets = [self._precise(index) for index, _ in segments]
-        flats = [_part(target, None) for target in targets]
-        parts = [flat if part is None else flat[part] for flat, (_, part) in zip(flats, segments)]
-        torch._foreach_add_(parts, addends, alpha=weight)
-        for target, flat in zip(targets, flats):
-            if not target.is_contiguous():  # Flattening has made a copy, which must be written back.
-                _as_real(target).copy_(flat.view(_as_real(target).shape))
-        if "master" in self.kept:
-            for (index, part), master, changed in zip(segments, targets, parts):
-                if (param := self._tensor(index)).is_contiguous():
-                    _part(param, part).copy_(changed)
-                else:
-                    param.copy_(master)
+    def wait_for_deliveries(self) -> None:
+        self.staging.wait()
 
-    def lengths_in(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """Return the position of each parameter in the chunk, and how many of its elements are there."""
-        starts = self._starts
-        return [
-            (index, min(stop, starts[index + 1]) - max(start, starts[index])) for index in self._positions(start, stop)
+    def read(self, chunk: Chunk) -> torch.Tensor:
+        parts = self._parts(chunk) or [torch.zeros(0, dtype=self.dtype, device="cpu")]
+        return torch.cat([part.to(parts[0].device) for part in parts])
+
+    def write(self, chunk: Chunk, values: torch.Tensor) -> None:
+        segments = self.layout.segments(chunk)
+        for segment, part in zip(segments, values.split([segment.length for segment in segments])):
+            self._write(segment, part.to(self._as_built[segment.position].device))
+
+    def is_16_bit(self, position: int) -> bool:
+        return position in self._remainders
+
+    def exact(self, position: int) -> torch.Tensor:
+        """Return the parameter, or for a 16-bit one a float32 copy with its remainder."""
+        tensor = self._tensor(position)
+        if not self.is_16_bit(position):
+            return tensor
+        real = as_real(tensor)
+        values = exact_value(real, self._remainders[position].view(real.shape))
+        return torch.view_as_complex(values) if tensor.is_complex() else values
+
+    def assign(self, position: int, exact: torch.Tensor) -> None:
+        if self.is_16_bit(position):
+            self._write(self._whole(position), as_real(exact).reshape(-1))
+        else:
+            self._tensor(position).copy_(exact)
+
+    def load_remainder(self, position: int, exact: torch.Tensor) -> None:
+        """Take the remainder from a stored value. The parameter itself may be loaded before or after this."""
+        _, remainder = rounded_and_remainder(as_real(exact), self.params[position].dtype.to_real())
+        self._remainders[position].copy_(remainder.reshape(-1))
+
+    def _upload(self, corrections: list[Correction]) -> list[tuple[list[Segment], list[torch.Tensor]]]:
+        """Return each correction's segments, and its difference in each of them on that tensor's device."""
+        all_segments = [self.layout.segments(correction.chunk) for correction in corrections]
+        parts = [
+            part
+            for correction, segments in zip(corrections, all_segments)
+            for part in correction.difference.to(self.dtype).split([segment.length for segment in segments])
         ]
+        devices = [self._as_built[segment.position].device for segments in all_segments for segment in segments]
+        uploaded = iter(self.staging.upload(parts, devices))
+        return [(segments, [*itertools.islice(uploaded, len(segments))]) for segments in all_segments]
 
-    def _positions(self, start: int, stop: int) -> range:
-        """Return the positions of the parameters that have elements in the chunk."""
-        return range(bisect.bisect_right(self._starts, start) - 1, bisect.bisect_left(self._starts, stop))
+    def _add(self, segments: list[Segment], parts: list[torch.Tensor], weight: float) -> None:
+        pairs = []
+        for segment, part in zip(segments, parts):
+            position, start, stop = segment
+            if self.params[position] in self._deferred_params:
+                if position not in self._deferred_corrections:
+                    with torch.inference_mode(False):
+                        self._deferred_corrections[position] = part.new_zeros(self.layout.sizes[position])
+                pairs.append((self._deferred_corrections[position][start:stop], part))
+            elif self.is_16_bit(position):
+                self._write(segment, self._read(segment).add_(part, alpha=weight))
+            else:
+                pairs += match_range(self._tensor(position), start, stop, part)
+        if pairs:
+            targets, addends = zip(*pairs)
+            torch._foreach_add_(targets, addends, alpha=weight)
 
-    def _segments(self, start: int, stop: int) -> list[tuple[int, slice | None]]:
-        """Return the position of each parameter in the chunk, and which of its elements are there, or None for all."""
-        starts, segments = self._starts, []
-        for index in self._positions(start, stop):
-            is_whole = start <= starts[index] and starts[index + 1] <= stop
-            segments.append((index, None if is_whole else slice(max(0, start - starts[index]), stop - starts[index])))
-        return segments
+    def _parts(self, chunk: Chunk) -> list[torch.Tensor]:
+        """Return the chunk's values in each of its tensors, with their deferred corrections."""
+        parts = []
+        for segment in self.layout.segments(chunk):
+            values = self._read(segment).to(self.dtype)
+            if (deferred := self._deferred_corrections.get(segment.position)) is not None:
+                values = values + deferred[segment.start : segment.stop]
+            parts.append(values)
+        return parts
 
-    def _precise(self, index: int) -> torch.Tensor:
-        return self.kept_views["master"][index] if "master" in self.kept else self._tensor(index)
+    def _read(self, segment: Segment) -> torch.Tensor:
+        position, start, stop = segment
+        values = read_range(self._tensor(position), start, stop)
+        return exact_value(values, self._remainders[position][start:stop]) if self.is_16_bit(position) else values
 
-    def _tensor(self, index: int) -> torch.Tensor:
-        """Return the parameter, or its old tensor if the user has reshaped it while exchanges were under way."""
-        param = self.params[index]
-        return param if param.shape == self.shapes[index] else self._first_tensors[index]
+    def _write(self, segment: Segment, values: torch.Tensor) -> None:
+        (position, start, stop), tensor = segment, self._tensor(segment.position)
+        if self.is_16_bit(position):
+            values, remainder = rounded_and_remainder(values, tensor.dtype.to_real())
+            self._remainders[position][start:stop].copy_(remainder)
+        for view, part in match_range(tensor, start, stop, values):
+            view.copy_(part)
 
+    def _whole(self, position: int) -> Segment:
+        return Segment(position, 0, self.layout.sizes[position])
 
-def _part(tensor: torch.Tensor, part: slice | None) -> torch.Tensor:
-    flat = _as_real(tensor).flatten()
-    return flat if part is None else flat[part]
-
-
-def _as_real(tensor: torch.Tensor) -> torch.Tensor:
-    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    def _tensor(self, position: int) -> torch.Tensor:
+        """Return the parameter, or its old tensor if the user has reshaped or moved it with exchanges under way."""
+        param, as_built = self.params[position].detach(), self._as_built[position]
+        return param if param.shape == as_built.shape and param.device == as_built.device else as_built

@@ -3,8 +3,8 @@
 import signal
 from contextlib import ExitStack, closing
 
-from ..optimizer import GradientPush, node_of
-from ..parallel import GossipDataParallel, gossip_of
+from ..optimizer import GradientPush
+from ..parallel import GossipDataParallel, node_behind
 from .loaders import protect_workers
 from .signals import Handlers, Signals
 
@@ -33,7 +33,7 @@ class Preemption:
     """
 
     def __init__(self, optimizer: GradientPush | GossipDataParallel, *loaders: object) -> None:
-        self._node = node_of(gossip_of(optimizer))
+        self._node = node_behind(optimizer)
         if self._node.options.tolerates_deaths:
             raise ValueError(
                 'with on_peer_failure="continue" or Elastic, the job goes on without a pre-empted rank, so leave '

@@ -79,17 +79,18 @@ class Signals:
         node = self._node
         if not self._decided.wait(node.options.timeout):
             raise PeerError("after a signal, not all ranks have said at which step they can stop", -1, node.steps)
-        if self._number == TIME_UP or not node.options.asynchronous:
-            return self._number if node.own_steps >= self._last_step else None
-        if node.own_steps >= self._last_step or self._promise <= node.own_steps < self._others_wait_at:
-            return self.wait_for_all()
+        own_steps = node.engine.own_steps
+        if self._number == TIME_UP:
+            return TIME_UP if own_steps >= self._last_step else None
+        if own_steps >= self._last_step or self._promise <= own_steps < self._others_wait_at:
+            return self.wait_for_all() or self._number
         return None
 
     def wait_for_all(self) -> int | None:
         """Call before any collective. Return the signal to act on in its place, if some ranks will not come to it."""
         if not self._node.options.asynchronous:
             return None
-        self._waiting_at = self._node.own_steps
+        self._waiting_at = self._node.engine.own_steps
         return self._node.wait_for_all(max(0, self._number)) or None
 
     def finish(self) -> None:
@@ -112,7 +113,7 @@ class Signals:
         store, ranks = self._store, self._node.ranks
         if not self._has_heard and (self._caught or store.check(["signal"])):
             self._has_heard = True  # The flag is set first, so that the rank begins no step beyond its promise.
-            self._promise = self._node.own_steps + 1
+            self._promise = self._node.engine.own_steps + 1
             store.set(f"promise of {ranks.node_id}", json.dumps([self._promise, max(self._caught, default=TIME_UP)]))
             store.set("signal", "1")
         keys = [f"promise of {name}" for name in ranks.node_ids]
@@ -123,7 +124,7 @@ class Signals:
     def _compare_waits(self) -> None:
         """Publish where this rank waits, and read where others do.
 
-        An ended wait is harmless, as all ranks have reached it.
+        The published step stays after its wait has ended. No rank stops early for it then, as none is still before it.
         """
         if self._waiting_at >= max(1, self._others_wait_at):
             self._store.set("waiting at", str(self._waiting_at))

@@ -1,10 +1,11 @@
 """Refusing parameters and groups that cannot work."""
 
+from typing import Any
+
 import torch
 
-from ..errors import check_count, check_memory, check_nonnegative
+from ..errors import check_memory, check_nonnegative
 from ..options import MOST_REFERENCES, Options
-from ..synchronous.bucket import AUTO, Group
 from ..topology.inspection import most_links
 
 
@@ -40,17 +41,7 @@ def check_parameter(param: torch.Tensor, nodes: int | None) -> None:
         )
 
 
-def check_period(period: object, options: Options) -> int | str:
-    if (period == AUTO) != options.asynchronous:
-        raise ValueError(
-            f'period="auto" is for all groups or none, so pass it to the optimizer. A group has {period!r}'
-        )
-    if isinstance(period, str) and period != AUTO:
-        raise ValueError(f'period must be "auto" or an integer of at least 1, got {period!r}')
-    return AUTO if options.asynchronous else check_count("period", period, 1)
-
-
-def check_group(group: Group, options: Options, wrapped: bool) -> None:
+def check_group(group: dict[str, Any], options: Options, wrapped: bool) -> None:
     for name in () if wrapped else ("lr", "weight_decay", "lr_decay"):
         if name != "lr_decay" or group[name] is not None:
             check_nonnegative(name, group[name].item() if torch.is_tensor(group[name]) else group[name])
@@ -60,7 +51,7 @@ def check_group(group: Group, options: Options, wrapped: bool) -> None:
         check_parameter(param, options.nodes if options.simulated else None)
 
 
-def check_simulation_fits(groups: list[Group], options: Options) -> None:
+def check_simulation_fits(groups: list[dict[str, Any]], options: Options) -> None:
     """Raise MemoryError unless this machine can hold the buffers of every simulated node."""
     size = sum(p.numel() * max(p.element_size(), 4) for group in groups for p in group["params"] if p.is_cpu)
     copies = 2 + options.average + (2 + 2 * options.delay) * (1 + options.tracking) + 2 * options.tracking

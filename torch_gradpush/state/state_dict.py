@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from ..synchronous.bucket import AUTO, parameter_name
-from .records import Rounds
+from ..engine import Rounds
+from .groups import parameter_name
 from .replica import Progress, Replica
 
 FORMAT = 3
@@ -16,58 +16,61 @@ _FOREIGN = "gradient_push_base"
 
 
 def pack(replica: Replica, rounds: Rounds) -> dict[str, Any]:
-    replica.build(Rounds.ALL if rounds is Rounds.NONE else rounds)
-    index = {id(param): position for position, param in enumerate(replica.params)}
-    groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in replica.groups]
+    index = {id(param): position for position, param in enumerate(replica.groups.params)}
+    groups = [group | {"params": [index[id(param)] for param in group["params"]]} for group in replica.groups.all]
     packed: dict[str, Any] = {"state": {}, "param_groups": groups}
-    if replica.base:
-        theirs = replica.base.state_dict()
+    if replica.groups.base:
+        theirs = replica.groups.base.state_dict()
         packed = theirs if packed.keys() <= theirs.keys() else packed | {_FOREIGN: theirs}
     records = replica.export(rounds)
     header = {
         "format": FORMAT,
         **replica.progress._asdict(),
-        "base": replica.base_name,
+        "base": replica.groups.stepped_by,
         "tracking": replica.options.gossips_tracker,
     }
     keys = [key for group in packed["param_groups"] for key in group["params"]]
     return packed | {
         "state": packed["state"]
-        | {key: _as_dict(packed["state"].get(key, {})) | {KEY: records[p]} for key, p in zip(keys, replica.params)},
+        | {
+            key: _as_dict(packed["state"].get(key, {})) | {KEY: records[p]}
+            for key, p in zip(keys, replica.groups.params)
+        },
         "param_groups": [group | {KEY: dict(header)} for group in packed["param_groups"]],
     }
 
 
 def check(replica: Replica, packed: dict[str, Any]) -> None:
     """Raise ValueError unless ``unpack`` will succeed."""
-    replica.check_groups()
+    replica.groups.check()
     if not isinstance(packed, dict) or not {"state", "param_groups"} <= packed.keys():
         raise ValueError("this is not an optimizer's state dict: it lacks 'state' or 'param_groups'")
-    saved, mine = ([len(group["params"]) for group in groups] for groups in (packed["param_groups"], replica.groups))
+    saved, mine = (
+        [len(group["params"]) for group in groups] for groups in (packed["param_groups"], replica.groups.all)
+    )
     if saved != mine:
         raise ValueError(f"the state has groups of {saved} parameters, and this optimizer {mine}: build it as it was")
     header = packed["param_groups"][0].get(KEY)
     if header is None:
-        if replica.base:
+        if replica.groups.base:
             return  # This is the base optimizer's own state, from before the switch to gossip.
         raise ValueError("the state is another optimizer's: to go on from it, load it into GradientPush.wrap(that one)")
     if header["format"] > FORMAT:
         raise ValueError(
             f"the state has format {header['format']}, and this release reads up to {FORMAT}: upgrade torch-gradpush"
         )
-    expected: dict[str, object] = {"base": replica.base_name}
-    # Asynchronous tracking stores nothing, so it can be turned on or off at a resume.
-    if not replica.options.asynchronous and packed["param_groups"][0].get("period") != AUTO:
-        expected["tracking"] = replica.options.tracking
+    expected: dict[str, object] = {"base": replica.groups.stepped_by}
+    if not replica.options.changes_engine(packed["param_groups"][0].get("period")):
+        expected["tracking"] = replica.options.gossips_tracker
     for name, value in expected.items():
         if header[name] != value:
             raise ValueError(
                 f"the state was saved with {name}={header[name]}, not {value}: build the optimizer as it was"
             )
-    for index, (group, saved_group) in enumerate(zip(replica.groups, packed["param_groups"])):
+    for index, (group, saved_group) in enumerate(zip(replica.groups.all, packed["param_groups"])):
         for position, (param, key) in enumerate(zip(group["params"], saved_group["params"])):
             record = packed["state"].get(key, {}).get(KEY)
-            name = parameter_name(replica.groups, index, position)
+            name = parameter_name(replica.groups.all, index, position)
             if record is None:
                 raise ValueError(f"the state has no entry for {name}: save all of state_dict()")
             if tuple(record["shape"]) != param.shape or len(record["push_sum_weight"]) != replica.options.nodes:
@@ -82,25 +85,24 @@ def unpack(replica: Replica, packed: dict[str, Any]) -> None:
     check(replica, packed)
     header = packed["param_groups"][0].get(KEY, {})
     groups = [_without_ours(group) for group in packed["param_groups"]]
-    for group, saved in zip(replica.groups, groups):
-        # Whether the mode is asynchronous is the constructor's choice, and not the state's.
-        if AUTO in (group["period"], saved.get("period")):
+    for group, saved in zip(replica.groups.all, groups):
+        if replica.options.changes_engine(saved.get("period")):
             saved["period"] = group["period"]
     records = {
         param: _as_dict(packed["state"].get(key, {})).get(KEY, {})
-        for group, saved in zip(replica.groups, groups)
+        for group, saved in zip(replica.groups.all, groups)
         for param, key in zip(group["params"], saved["params"])
     }
-    if replica.base:
+    if replica.groups.base:
         ours = {key for key, entry in packed["state"].items() if isinstance(entry, dict) and KEY in entry}
         state = {key: entry for key, entry in packed["state"].items() if key not in ours}
         state |= {
             key: theirs.get(_FOREIGN, theirs) for key in sorted(ours) if (theirs := _without_ours(packed["state"][key]))
         }
-        groups = [{"period": group["period"]} | saved for group, saved in zip(replica.groups, groups)]
-        replica.base.load_state_dict(packed.get(_FOREIGN) or packed | {"state": state, "param_groups": groups})
+        groups = [{"period": group["period"]} | saved for group, saved in zip(replica.groups.all, groups)]
+        replica.groups.base.load_state_dict(packed.get(_FOREIGN) or packed | {"state": state, "param_groups": groups})
     else:
-        for group, saved in zip(replica.groups, groups):
+        for group, saved in zip(replica.groups.all, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
     replica.load(records, Progress(**{name: header[name] for name in Progress._fields if name in header}))
 

@@ -1,1 +1,1 @@
-"""The paper's update rule. Start at ``step.py``. Nothing in this folder uses a collective, DDP or the disk."""
+"""The synchronous engine: the paper's push-sum, in which all ranks take each step together. Start at ``rule.py``."""

@@ -1,23 +1,17 @@
 """Parameters coalesced into flat buffers, and the state that lives beside them."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from itertools import groupby
-from typing import Any
 
 import torch
 
 from ..backends.buffers import slices
+from ..state.groups import Group
 from .push_sum import PushSum
 from .wire import Wire
 from .wire.quantized import QuantizedWire
 from .wire.references import End
 
-Group = dict[str, Any]
-"""One of the optimizer's ``param_groups``."""
-
-AUTO = "auto"
-"""The ``period`` of asynchronous gossip."""
 WIDTH = 1 << 20
 """A bucket is closed at this many elements a node. That makes few messages, yet the first can leave early in backward.
 """
@@ -35,8 +29,6 @@ class Bucket:
     ``z`` followed by ``s / y``.
     """
 
-    is_asynchronous = False
-
     def __init__(
         self,
         params: list[torch.Tensor],
@@ -48,7 +40,6 @@ class Bucket:
         tracking: bool = False,
         wire_dtype: torch.dtype | None = None,
         wire_bits: int | None = None,
-        keeps_no_copy: bool = False,
     ) -> None:
         # Sorting by trailing shape puts the parameters that ``_runs`` can concatenate next to each other.
         self.params = params = sorted(params, key=lambda param: tuple(param.shape[1 + (nodes > 1) :]))
@@ -60,14 +51,9 @@ class Bucket:
         self.has_large_tensors = self.device.type == "cpu" and nodes == 1 and self.width >= _LARGE * len(params)
         stored = self.dtype.to_real()
         self.wide = wide = torch.promote_types(stored, torch.float32)
-        self.keeps_no_copy = keeps_no_copy and wide == stored
-        """Whether the bucket frees its buffer between steps.
-
-        16-bit parameters need a copy, or their rounding would drift.
-        """
         self._wire_dtype, self._wire_bits = wire_dtype or (wide if wire_bits else stored), wire_bits
         row = self.width * (1 + tracking)
-        self.push_sum = PushSum(nodes, row, wide, self.device, self.make_wire(row, self.device))
+        self.push_sum = PushSum(nodes, row, wide, self.device, self._make_wire(row))
         self.steps = self.rounds = 0
         self.cohort: tuple[int, ...] = ()
         """A label that separates unfrozen or reshaped parameters from others with as many steps, as their weights may
@@ -86,9 +72,9 @@ class Bucket:
         plain = self.device.type == "cpu" and nodes == 1 and self.dtype == wide and all(p.dim() for p in params)
         self._runs = _runs(params) if plain and not self.has_large_tensors else None
 
-    def make_wire(self, width: int, device: torch.device) -> Wire:
+    def _make_wire(self, width: int) -> Wire:
         if self._wire_bits:
-            return QuantizedWire(self._wire_dtype, self._wire_bits, width, device)
+            return QuantizedWire(self._wire_dtype, self._wire_bits, width, self.device)
         return Wire(self._wire_dtype)
 
     @property
@@ -125,6 +111,13 @@ class Bucket:
         for members, columns, shape in self._runs:
             torch.cat(tensors[members], out=row[columns].view(shape))
 
+    def set_history(self, steps: int, rounds: int, cohort: tuple[int, ...]) -> None:
+        self.steps, self.rounds, self.cohort = steps, rounds, cohort
+
+    def count_step(self, step: int) -> None:
+        self.steps += 1
+        self.rounds += self.pushes_at(step)
+
     def pushes_at(self, step: int) -> bool:
         return step % self.period == 0
 
@@ -150,18 +143,6 @@ class Bucket:
         if "tracker" in self.kept:
             self.tracker.copy_(self.kept["tracker"])
 
-    @contextmanager
-    def loaded(self) -> Iterator[None]:
-        """Make the values hold the parameters during the block. This is for use outside a step."""
-        self.read()
-        yield
-        self.rest()
-
-    def rest(self) -> None:
-        if self.keeps_no_copy:
-            self.push_sum.release()
-            self._views.clear()
-
     def write(self) -> None:
         torch._foreach_copy_(self.params, self.views)
         if "master" in self.kept:
@@ -181,7 +162,6 @@ class Bucket:
             self.forget_references()
         elif references := self.push_sum.wire.references:
             references.carry_over(origins)
-        self.rest()
         if "tracker" in self.kept:
             self.kept["tracker"].copy_(self.kept["previous_gradient"])
 
@@ -198,13 +178,6 @@ class Bucket:
 def width_of(param: torch.Tensor, nodes: int) -> int:
     """Return the number of real elements that each node has in ``param``."""
     return param.numel() // nodes * (1 + param.is_complex())
-
-
-def parameter_name(groups: list[Group], group: int, position: int) -> str:
-    names = groups[group].get("param_names", ())
-    if position < len(names):  # torch does not name a parameter that is appended to a group by hand.
-        return f"parameter {names[position]!r}"
-    return f"parameter {position} of group {group}"
 
 
 def make_buckets(
@@ -232,12 +205,7 @@ def make_buckets(
                 members.append(params[position])
                 width += width_of(params[position], nodes)
                 if width >= full or position == positions[-1]:
-                    placed.append(
-                        (
-                            position / len(params),
-                            make(members, index, 1 if group["period"] == AUTO else group["period"]),
-                        )
-                    )
+                    placed.append((position / len(params), make(members, index, group["period"])))
                     members, width = [], 0
     return [bucket for _, bucket in sorted(placed, key=lambda item: -item[0])]
 

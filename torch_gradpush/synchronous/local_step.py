@@ -5,23 +5,20 @@ An update ``u`` is added to ``x``, so ``z = x / y`` moves by ``u / y``.
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
 
 from ..backends import Backend
 from ..backends.buffers import factor
-from ..stepsize import stepsize
-from .bucket import Bucket, Group
-from .finite import BaseGuard, check_values
+from ..descent import step_tensor
+from ..state.groups import Group
+from .bucket import Bucket
+from .guard import BaseGuard, check_values
 
 
 class LocalStep:
     """``x <- x - alpha (g + weight_decay z)``. Until ``commit``, no parameter and no state is changed."""
-
-    def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
-        return stepsize(float(group["lr"]), group["lr_decay"], strong_convexity, step)
 
     def stage(
         self, buckets: list[Bucket], groups: list[Group], alphas: list[float], backend: Backend, step: int
@@ -49,7 +46,7 @@ class LocalStep:
         if bucket.has_large_tensors and isinstance(scale, float):
             precise = bucket.begin()
             for view, z, param in zip(bucket.views, precise, bucket.params):
-                _step_tensor(z, param.grad, decay, scale, out=view)
+                step_tensor(z, param.grad, decay, scale, out=view)
             return
         bucket.read()
         gradient = _gradient(bucket, decay, out=torch.empty_like(bucket.z))
@@ -107,9 +104,6 @@ class WrappedStep(LocalStep):
     def __init__(self, step_base: Callable[[], object]) -> None:
         self._step_base, self._guard = step_base, BaseGuard()
 
-    def stepsize(self, group: Group, strong_convexity: float, step: int) -> float:
-        return float(group.get("lr") or 0.0)
-
     def stage(
         self, buckets: list[Bucket], groups: list[Group], alphas: list[float], backend: Backend, step: int
     ) -> None:
@@ -154,18 +148,6 @@ def _scaled_update(bucket: Bucket, in_place: bool) -> torch.Tensor:
     """
     bucket.gather(bucket.params, out=(new := torch.empty_like(bucket.z)))
     return torch.lerp(bucket.z, new, factor(1 / bucket.push_sum.weight, new), out=bucket.z if in_place else new)
-
-
-def _step_tensor(z: torch.Tensor, gradient: torch.Tensor | None, decay: float, scale: Any, out: torch.Tensor) -> None:
-    """Compute ``out = z + scale (gradient + decay z)`` without first copying ``z``."""
-    if gradient is None:
-        out.copy_(z)
-        return
-    if gradient.layout != torch.strided:
-        gradient = out.zero_().add_(gradient.to(out.dtype))
-    if decay:
-        gradient = torch.add(gradient, z, alpha=decay, out=out)
-    torch.add(z, gradient, alpha=scale, out=out)
 
 
 def _gradient(bucket: Bucket, decay: float, out: torch.Tensor) -> torch.Tensor:

@@ -46,10 +46,6 @@ class PushSum:
             self._buffer = self._pool.take(self._pool.dtype, self._pool.device)
         return self._buffer
 
-    def release(self) -> None:
-        """Free ``values`` until it is next used."""
-        self._buffer = None
-
     @property
     def values(self) -> torch.Tensor:
         """``z``, with one row for each node. Call ``prepare_to_write`` before filling it."""
@@ -58,7 +54,7 @@ class PushSum:
     def prepare_to_write(self) -> None:
         """Move ``values`` to another buffer if a round is still sending it, as happens without compression."""
         if self.in_flight and self._buffer in self.in_flight[-1].transfer.buffers:
-            self.release()  # The round hands the old buffer back to the pool.
+            self._buffer = None  # The round hands the old buffer back to the pool.
 
     def send(self, backend: Backend, route: Route, number: int, due: int, spread: int = 1) -> None:
         """Start a round: promise each out-neighbour ``1 / d`` of the mass that has not been promised yet.

@@ -1,1 +1,1 @@
-"""Starting: agreeing with the peers, entering a running job, and checking the base optimizer and DDP."""
+"""Noticing set-ups of the user's in which gossip cannot work, or would be for nothing."""

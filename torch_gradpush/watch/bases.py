@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from ..errors import listing
-from ..synchronous.bucket import Bucket
 
 
 def check_base(base: Any) -> None:
@@ -39,8 +38,8 @@ def check_follows_mixing(base: torch.optim.Optimizer) -> None:
         )
 
 
-def warn_if_rounded(base: torch.optim.Optimizer, buckets: list[Bucket]) -> None:
-    if narrow := {bucket.dtype for bucket in buckets if bucket.wide != bucket.dtype.to_real()}:
+def warn_if_rounded(base: torch.optim.Optimizer, params: list[torch.Tensor]) -> None:
+    if narrow := {param.dtype for param in params if param.dtype.to_real().itemsize == 2}:
         warnings.warn(
             f"{type(base).__name__} writes its updates straight into {listing(narrow)} parameters, which rounds "
             "small ones away. Keep the parameters in float32 and use autocast, or use GradientPush unwrapped, which "

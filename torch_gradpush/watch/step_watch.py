@@ -1,7 +1,8 @@
 """Telling the user when a ``GossipDataParallel`` model trains and no optimizer's step is seen."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -13,12 +14,20 @@ class StepWatch:
     """Watches one parameter in each backward pass, until ``stop`` is called at the first step."""
 
     def __init__(self, params: Iterable[torch.Tensor]) -> None:
-        self.is_accumulating = False
+        self._is_accumulating = False
         self._hooks = [param.register_post_accumulate_grad_hook(self._note) for param in params if param.requires_grad]
         self._watched: int | None = None
         self._values: torch.Tensor | None = None
         self._passes = self._changes = 0
         self._is_over = False
+
+    @contextmanager
+    def accumulating(self) -> Iterator[None]:
+        before, self._is_accumulating = self._is_accumulating, True
+        try:
+            yield
+        finally:
+            self._is_accumulating = before
 
     def stop(self) -> None:
         self._is_over = True
@@ -41,6 +50,6 @@ class StepWatch:
             return
         values = param.detach().flatten()[:64].to("cpu", copy=True)
         self._changes += self._values is not None and not torch.equal(values, self._values)
-        self._values, self._passes = values, self._passes + (not self.is_accumulating)
+        self._values, self._passes = values, self._passes + (not self._is_accumulating)
         if self._changes > 1 or self._passes > _MOST_BACKWARD_PASSES:  # A single change may be a load, so it takes two.
             self.warn_if_trained()

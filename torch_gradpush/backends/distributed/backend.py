@@ -16,7 +16,7 @@ import torch.distributed as dist
 from ...errors import listing
 from ...topology import Topology
 from ...topology.inspection import all_neighbours, most_neighbours, neighbours_among
-from .. import PROTOCOL, Backend, Combine, Edge, Neighbour, Payload, Reductions, Route, Share
+from .. import PROTOCOL, Backend, Combine, Connection, Edge, Payload, Reductions, Route, Share
 from ..buffers import Buffer
 from ..simulated import SimulatedBackend
 from .connections import sockets
@@ -258,10 +258,10 @@ class DistributedBackend(Backend):
 
         return wait
 
-    def listen(self, listener: Callable[[Neighbour, memoryview], None]) -> None:
+    def listen(self, listener: Callable[[Connection, memoryview], None]) -> None:
         self.connections.exchanges.listen(listener)
 
-    def neighbour(self, node_id: int) -> Neighbour | None:
+    def connection_to(self, node_id: int) -> Connection | None:
         return self.connections.peers.get(node_id)
 
     def check_peers(self) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 
 from ...backends import Edge
+from ...migration import OLD_COMMON_REFERENCE
 
 End = tuple[str, Edge]
 """A link as one of its ends sees it: "out" or "in"."""
@@ -38,8 +39,7 @@ class References:
 
         An unused link has the common one, if there is one.
         """
-        # The last of these names occurs only in states of format 2.
-        names = (_name(side, link), _COMMON, f"{side} {_COMMON}")
+        names = (_name(side, link), _COMMON, OLD_COMMON_REFERENCE.format(side=side))
         return next((self.tensors[name] for name in names if name in self.tensors), None)
 
     def set(self, side: str, link: Edge, reference: torch.Tensor) -> None:

@@ -5,8 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 
 from ..backends import Backend, Route
+from ..descent import average_weight
+from ..state.groups import ParameterGroups
 from ..topology import Topology
-from .bucket import Bucket, Group
+from .bucket import Bucket
 from .local_step import LocalStep
 from .wire.references import End
 
@@ -14,19 +16,22 @@ from .wire.references import End
 class Rule:
     """Takes the steps of one rank, or of all the nodes of a simulation."""
 
-    def __init__(self, local_step: LocalStep, topology: Topology, delay: int) -> None:
+    def __init__(self, groups: ParameterGroups, local_step: LocalStep, topology: Topology, delay: int) -> None:
+        self._groups = groups
         self.local_step, self.topology, self.delay = local_step, topology, delay
         self.buckets: list[Bucket] = []
         self.steps = 0
-        self.strong_convexity: float | None = None
         self.bytes_sent = 0
         self._routes: dict[int, Route] = {}
 
+    def load(self, buckets: list[Bucket], steps: int) -> None:
+        self.buckets, self.steps = buckets, steps
+
     @torch.no_grad()
-    def step(self, backend: Backend, groups: list[Group], has_local_step: bool = True) -> None:
+    def step(self, backend: Backend, has_local_step: bool = True) -> None:
         """Take the local step, push, mix and average. Without ``has_local_step``, the step only gossips."""
-        k = self.steps + 1
-        alphas = [self.stepsize(group, k) if has_local_step else 0.0 for group in groups]
+        k, groups = self.steps + 1, self._groups.all
+        alphas = [self._groups.stepsize(group, k) if has_local_step else 0.0 for group in groups]
         pushing = [bucket for bucket in self.pushing() if not bucket.has_pushed]
         for bucket in pushing:
             bucket.push_sum.wire.announce(backend, self._route(backend, bucket))
@@ -61,52 +66,12 @@ class Rule:
                 bucket.push_sum.apply_rounds(k)
                 bucket.write()
 
-                bucket.rounds += bucket.pushes_at(k)
-
                 # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat).
-                _average(bucket, 1)
+                if "average" in bucket.kept:
+                    bucket.kept["average"].lerp_(bucket.z, average_weight(bucket.steps, 1))
+                bucket.count_step(k)
         self.steps = k
         self._routes.clear()
-
-    @torch.no_grad()
-    def take_local_step(self, backend: Backend, groups: list[Group], k: int, has_local_step: bool = True) -> None:
-        """Take steps 1 and 4 alone, as step number ``k``, for ``period="auto"``. ``pairwise.py`` does the rest.
-
-        A rank that has skipped numbers takes their stepsizes too, so that a slow rank's objective weighs no less. The
-        number stays the same while a slow rank makes up steps that the fastest one has already counted.
-        """
-        alphas = [self._stepsize_up_to(group, k) for group in groups]
-        staged = [bucket for bucket in self.buckets if not bucket.keeps_no_copy]
-        with _profiled("descend"):
-            if has_local_step:
-                self.local_step.stage(staged, groups, alphas, backend, k)
-                for bucket in staged:
-                    bucket.write()
-            else:
-                self.local_step.skip(staged, groups, backend, k)
-        for bucket in self.buckets:
-            _average(bucket, k - self.steps)
-        self.steps = k
-
-    @torch.no_grad()
-    def skip_to(self, k: int) -> None:
-        """Count the steps up to ``k`` as taken, with ``z`` as it is."""
-        for bucket in self.buckets if k > self.steps else ():
-            if "average" in bucket.kept:
-                bucket.read()
-            _average(bucket, k - self.steps)
-        self.steps = max(self.steps, k)
-
-    def _stepsize_up_to(self, group: Group, k: int) -> float:
-        """Return the sum of the stepsizes up to step ``k``, but at most ``lr``, the largest step known to be stable."""
-        total = sum(self.stepsize(group, step) for step in range(min(self.steps + 1, k), k + 1))
-        return min(total, self.stepsize(group, 1))
-
-    def note_sent(self, count: int) -> None:
-        self.bytes_sent += count
-
-    def stepsize(self, group: Group, step: int) -> float:
-        return self.local_step.stepsize(group, self.strong_convexity or 0.0, step)
 
     def pushing(self) -> list[Bucket]:
         """Return the buckets that push in the coming step, in order."""
@@ -116,18 +81,18 @@ class Rule:
         """Start sending the bucket's values for the coming step."""
         spread = max(1, -(-self.delay // bucket.period))
         bucket.push_sum.send(backend, self._route(backend, bucket), bucket.rounds, self.steps + 1 + self.delay, spread)
-        self.note_sent(bucket.push_sum.in_flight[-1].transfer.bytes)
+        self.bytes_sent += bucket.push_sum.in_flight[-1].transfer.bytes
 
-    def push_early(self, backend: Backend, groups: list[Group], bucket: Bucket) -> None:
+    def push_early(self, backend: Backend, bucket: Bucket) -> None:
         """Take the local step of the next bucket of ``pushing()`` and push it ahead of ``step``, or raise
         FloatingPointError.
 
         ``step`` takes the local step again, and applies the round like any other. So the sums hold whatever changes in
         between.
         """
-        k = self.steps + 1
+        k, groups = self.steps + 1, self._groups.all
         bucket.push_sum.wire.announce(backend, self._route(backend, bucket))
-        self.local_step.stage([bucket], groups, [self.stepsize(group, k) for group in groups], backend, k)
+        self.local_step.stage([bucket], groups, [self._groups.stepsize(group, k) for group in groups], backend, k)
         self.push(backend, bucket)
 
     def _route(self, backend: Backend, bucket: Bucket) -> Route:
@@ -162,23 +127,6 @@ class Rule:
                     if src in former and dst in former:
                         origins[side, (src, dst)] = side, (former[src], former[dst])
         self.restart(origins)
-
-    def go_back_to(self, k: int) -> None:
-        """Set the count back to ``k``, for a newcomer that has received the state of a later step."""
-        for bucket in self.buckets:
-            bucket.steps = max(0, bucket.steps - (self.steps - k))
-        self.steps = k
-
-
-def _average(bucket: Bucket, steps: int) -> None:
-    """Update ``z_hat`` for so many steps at the present ``z``.
-
-    Each step weighs as its number within the bucket's life.
-    """
-    before, after = bucket.steps, bucket.steps + steps
-    bucket.steps = after
-    if steps and "average" in bucket.kept:
-        bucket.kept["average"].lerp_(bucket.z, steps * (before + after + 1) / (after * (after + 1)))
 
 
 def _wait(bucket: Bucket, step: int) -> bool:

@@ -5,14 +5,14 @@ import math
 import torch
 
 from ..backends import Backend
-from .bucket import Bucket, Group, parameter_name
-
-_ADVICE = "Lower the lr, clip the gradients or check this rank's data; for float16 gradients use a GradScaler"
+from ..finite import ADVICE, gradient_error, gradients_of, update_error, within
+from ..state.groups import Group, describe_parameter
+from .bucket import Bucket
 
 
 def in_range(bucket: Bucket) -> bool:
     """Return whether the values are finite, and will still be finite in the wire's format."""
-    return _within(bucket.push_sum.values, bucket.push_sum.wire.limit)
+    return within(bucket.push_sum.values, bucket.push_sum.wire.limit)
 
 
 def check_values(buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:
@@ -23,28 +23,13 @@ def check_values(buckets: list[Bucket], groups: list[Group], backend: Backend, s
             _report(bucket, groups, backend, step)
 
 
-def check_chunk(bucket: Bucket, chunk: torch.Tensor, groups: list[Group], backend: Backend, step: int) -> None:
-    """Do what ``check_values`` does, for a copy on the host of some of the bucket's parameters."""
-    limit = bucket.push_sum.wire.limit
-    if not torch.linalg.vector_norm(chunk) <= limit and not _within(chunk, limit):
-        bucket.read()
-        _report(bucket, groups, backend, step)
-
-
 def _report(bucket: Bucket, groups: list[Group], backend: Backend, step: int) -> None:
     wire = bucket.push_sum.wire
     channels = [bucket.split(flat) for flat in bucket.push_sum.values.split(bucket.width, dim=1)]
     param, values = next(
-        (p, v) for views in channels for p, v in zip(bucket.params, views) if not _within(v, wire.limit)
+        (p, v) for views in channels for p, v in zip(bucket.params, views) if not within(v, wire.limit)
     )
-    if not values.isfinite().all():
-        raise FloatingPointError(
-            f"the update of {_where(param, values, groups, backend, step)} is not finite. It was not sent. {_ADVICE}"
-        )
-    raise FloatingPointError(
-        f"{_where(param, values, groups, backend, step)} has reached {values.abs().max():.3g}, more than "
-        f"{wire} can carry. It was not sent. Lower the lr, or send torch.bfloat16, which has float32's range"
-    )
+    raise update_error(_where(param, values, groups, backend, step), values, wire)
 
 
 class BaseGuard:
@@ -64,15 +49,15 @@ class BaseGuard:
 
     def check(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:
         """Check the gradients before the base's step. The covered buckets' values must then equal their parameters."""
-        params = [param for group in groups for param in group["params"] if param.grad is not None and param.numel()]
-        gradients = [param.grad._values() if param.grad.is_sparse else param.grad for param in params]
+        found_gradients = gradients_of([param for group in groups for param in group["params"]])
+        params, gradients = list(found_gradients), list(found_gradients.values())
         covered, overflows, self._overflows = [*filter(self.covers, buckets)], self._overflows, []
         flags = [*overflows, *(_overflows(bucket, bucket.z) for bucket in covered)]
         found = _read([*flags, *(torch._foreach_norm(gradients) if gradients else ())], covered)
         if any(found[: len(overflows)]):
             raise FloatingPointError(
                 f"the base optimizer's last update on rank {backend.node_id} overflowed, so some parameters went "
-                f"without it, and its state may be damaged. Step {step} has changed nothing. {_ADVICE}"
+                f"without it, and its state may be damaged. Step {step} has changed nothing. {ADVICE}"
             )
         for bucket, overflowing in zip(covered, found[len(overflows) :]):
             if overflowing:
@@ -80,10 +65,8 @@ class BaseGuard:
         for param, gradient, norm in zip(params, gradients, found[len(flags) :]):
             # A norm can overflow although every element is finite.
             if not math.isfinite(norm) and not gradient.isfinite().all():
-                where = _where(param, param.grad.to_dense(), groups, backend, step)
-                raise FloatingPointError(
-                    f"the gradient of {where} is not finite. It was not applied or sent. {_ADVICE}"
-                )
+                assert param.grad is not None
+                raise gradient_error(_where(param, param.grad.to_dense(), groups, backend, step))
 
     def update(self, bucket: Bucket, new: torch.Tensor) -> None:
         """Set ``z`` to ``new``, unless that is out of range."""
@@ -112,16 +95,8 @@ def _read(scalars: list[torch.Tensor], buckets: list[Bucket]) -> list[float]:
     return read[: len(scalars)]
 
 
-def _within(values: torch.Tensor, limit: float) -> bool:
-    if not values.numel():
-        return True
-    low, high = torch.aminmax(torch.view_as_real(values) if values.is_complex() else values)
-    return -limit <= low.item() and high.item() <= limit
-
-
 def _where(param: torch.Tensor, values: torch.Tensor, groups: list[Group], backend: Backend, step: int) -> str:
-    group, position = next((i, j) for i, g in enumerate(groups) for j, p in enumerate(g["params"]) if p is param)
     owner = f"rank {backend.node_id}"
     if len(backend.node_ids) == 1 and backend.size > 1:
         owner = f"node {int(values.abs().nan_to_num(float('inf')).reshape(backend.size, -1).amax(1).argmax())}"
-    return f"{parameter_name(groups, group, position)} (shape {tuple(param.shape)}) on {owner} at step {step}"
+    return f"{describe_parameter(groups, param)} on {owner} at step {step}"

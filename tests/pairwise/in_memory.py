@@ -1,0 +1,71 @@
+"""Pairwise gossip among plain tensors in one process, with no process group."""
+
+import torch
+
+from torch_gradpush.pairwise.arithmetic import Encoding
+from torch_gradpush.pairwise.core import PairwiseGossip
+from torch_gradpush.pairwise.interfaces import Neighbour
+from torch_gradpush.pairwise.parameters import LocalParameters
+
+# A triangle with a tail. The first node of each edge does the asking.
+KITE = [(0, 1), (1, 2), (2, 0), (2, 3)]
+
+
+class Pipe:
+    """The connection from one node to another."""
+
+    closed_at = None
+
+    def __init__(self, own, other):
+        self._own, self._other, self.node_id = own, other, other.node_id
+
+    def post(self, *parts):
+        self._other.gossip.receive(self._other.neighbours[self._own.node_id].connection, memoryview(b"".join(parts)))
+
+
+class Node:
+    def __init__(self, node_id, tensors, bits, dtype):
+        self.node_id, self.tensors, self.neighbours, self.steps = node_id, tensors, {}, 0
+        self.parameters, self.gossip = LocalParameters(tensors), PairwiseGossip(self.neighbours.copy)
+        self.gossip.start(self.parameters, Encoding(dtype, bits), 0)
+
+    def step(self):
+        self.steps += 1
+        return self.gossip.step(self.steps)
+
+    def values(self):
+        """The exact values, in their logical order."""
+        exact = map(self.parameters.exact, range(len(self.tensors)))
+        return torch.cat([(torch.view_as_real(z) if z.is_complex() else z).flatten().double() for z in exact])
+
+
+class Network:
+    """A node for each list of tensors. Its steps wait for the workers, so that every run is the same."""
+
+    def __init__(self, models, bits, edges=KITE, dtype=torch.float32):
+        self.nodes = [Node(index, tensors, bits, dtype) for index, tensors in enumerate(models)]
+        for position, ends in enumerate(edges):
+            for own, other in (ends, ends[::-1]):
+                pipe = Pipe(self.nodes[own], self.nodes[other])
+                self.nodes[own].neighbours[other] = Neighbour(pipe, own == ends[0], position / len(edges))
+
+    def step(self, only=None):
+        for node in self.nodes:
+            if only is None or node.node_id in only:
+                node.step()
+                self._wait_for_workers()
+
+    def settle(self):
+        for node in self.nodes:
+            node.gossip.close()
+        while any(node.gossip.awaited_peer() is not None for node in self.nodes):
+            self._wait_for_workers()
+        for node in self.nodes:
+            node.gossip.apply()
+
+    def values(self):
+        return torch.stack([node.values() for node in self.nodes])
+
+    def _wait_for_workers(self):
+        for node in self.nodes * 2:
+            node.gossip.worker._executor.submit(int).result(10)

@@ -1,5 +1,0 @@
-"""Pickled optimizers look for ``Elastic`` here."""
-
-from .membership.rendezvous import Elastic
-
-__all__ = ["Elastic"]

@@ -1,0 +1,95 @@
+"""Turning the steps of the user's own optimizers into steps of gossip."""
+
+import functools
+import weakref
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, Protocol
+
+import torch
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
+
+from .optimizer import GradientPush
+from .watch.cuda_graphs import refuse_capture
+from .watch.step_watch import StepWatch
+
+_FOLLOWERS: "weakref.WeakSet[OptimizerSteps]" = weakref.WeakSet()
+
+
+class Mixer(Protocol):
+    """What gossips around the optimizers' steps. ``stepsizes`` has the lr of each parameter that takes the step."""
+
+    def before_step(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any) -> AbstractContextManager[None]:
+        """Return the block in which an optimizer takes its step."""
+
+    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
+        """Correct all parameters but the ``others``. If the step ``is_new``, also count it and start exchanges."""
+
+
+class OptimizerSteps:
+    """Tells ``mixer`` of the steps of every optimizer that holds some of ``params``, while this object lives."""
+
+    def __init__(self, params: Iterable[torch.Tensor], mixer: Mixer, tracking: bool) -> None:
+        self._params, self._mixer, self._tracking = set(params), mixer, tracking
+        self.watch = StepWatch(self._params)
+        weakref.finalize(self, self.watch.warn_if_trained)
+        self._ids_in_this_step: set[int] = set()
+        self._in_step: ExitStack | None = None
+        _register_hooks()
+        _FOLLOWERS.add(self)
+
+    def before_step(self, optimizer: Optimizer, closure: object) -> None:
+        if not (stepsizes := self._stepsizes(optimizer)):
+            return
+        refuse_capture()
+        if isinstance(optimizer, GradientPush):
+            raise ValueError("GossipDataParallel already gossips these parameters, so use a plain torch optimizer")
+        if closure and self._tracking:
+            raise ValueError("tracking=True corrects the gradients before step(), so compute them without a closure")
+        if self._in_step:  # One optimizer's step() is calling another's, or the last step() has raised.
+            self._in_step.close()
+        self._in_step = ExitStack()
+        # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
+        self._in_step.enter_context(self._mixer.before_step(stepsizes, getattr(optimizer, "grad_scale", None)))
+
+    def after_step(self, optimizer: Optimizer) -> None:
+        if not (stepsizes := self._stepsizes(optimizer)):
+            return
+        in_step, self._in_step = self._in_step, None
+        if in_step:
+            in_step.close()
+        self.watch.stop()
+        # A loop that steps several optimizers counts as one step, which ends when the first of them steps again.
+        is_new = bool(in_step) and (not self._ids_in_this_step or id(optimizer) in self._ids_in_this_step)
+        if is_new:
+            self._ids_in_this_step.clear()
+        self._ids_in_this_step.add(id(optimizer))
+        # Another optimizer's parameters may be between their forward and backward passes, so they must not change.
+        self._mixer.after_step(stepsizes, self._params - stepsizes.keys(), is_new)
+
+    def _stepsizes(self, optimizer: Optimizer) -> dict[torch.Tensor, Any]:
+        return {
+            param: 1.0 if group.get("lr") is None else group["lr"]
+            for group in optimizer.param_groups
+            for param in group["params"]
+            if param in self._params
+        }
+
+
+@functools.cache
+def _register_hooks() -> None:
+    """Register the hooks for good, because a garbage collection could remove them while torch iterates over them."""
+
+    @torch.compiler.disable
+    def before_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        for follower in list(_FOLLOWERS):
+            follower.before_step(optimizer, next(iter(args[1:]), kwargs.get("closure")))
+
+    @torch.compiler.disable
+    def after_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        for follower in list(_FOLLOWERS):
+            follower.after_step(optimizer)
+
+    register_optimizer_step_pre_hook(before_step)
+    register_optimizer_step_post_hook(after_step)

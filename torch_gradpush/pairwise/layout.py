@@ -1,0 +1,90 @@
+"""Addressing a model as one row of real numbers, which depends only on its tensors' order and logical shapes."""
+
+import bisect
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Chunk(NamedTuple):
+    """A range of the model's elements."""
+
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    def overlaps(self, other: "Chunk") -> bool:
+        return self.start < other.stop and other.start < self.stop
+
+
+class Segment(NamedTuple):
+    """A range of the elements of the tensor at ``position``."""
+
+    position: int
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
+class Layout:
+    """Where each of the tensors, which have so many real elements, lies in the row."""
+
+    def __init__(self, sizes: list[int]) -> None:
+        self.sizes, self._starts = sizes, [0, *itertools.accumulate(sizes)]
+        self.width = self._starts[-1]
+
+    def segments(self, chunk: Chunk) -> list[Segment]:
+        starts = self._starts
+        return [
+            Segment(position, max(0, chunk.start - starts[position]), min(size, chunk.stop - starts[position]))
+            for position in range(bisect.bisect_right(starts, chunk.start) - 1, bisect.bisect_left(starts, chunk.stop))
+            if (size := self.sizes[position])
+        ]
+
+    def chunks(self, length: int) -> Iterator[Chunk]:
+        """Yield the whole row in chunks of that length."""
+        return (Chunk(start, min(self.width, start + length)) for start in range(0, self.width, length))
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def read_range(tensor: Tensor, start: int, stop: int) -> Tensor:
+    """Return those elements as a flat tensor, which is a view if ``tensor`` is contiguous."""
+    views = _views(as_real(tensor), start, stop)
+    return views[0].reshape(-1) if len(views) == 1 else torch.cat([view.reshape(-1) for view in views])
+
+
+def match_range(tensor: Tensor, start: int, stop: int, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Return views of those elements to write to, each with its part of ``flat`` in the same shape."""
+    views = _views(as_real(tensor), start, stop)
+    if len(views) == 1 and views[0].dim() == 1:
+        return [(views[0], flat)]
+    return [(view, part.view(view.shape)) for view, part in zip(views, flat.split([view.numel() for view in views]))]
+
+
+def _views(tensor: Tensor, start: int, stop: int) -> list[Tensor]:
+    """Return a few views that hold those elements in their logical order.
+
+    Flattening would copy the whole of a tensor in another memory format, such as channels_last. So the range is cut
+    into whole rows, and the parts of one row on either side.
+    """
+    if tensor.is_contiguous():
+        return [tensor.view(-1) if stop - start == tensor.numel() else tensor.view(-1)[start:stop]]
+    row = tensor.numel() // len(tensor)
+    first, last = -(-start // row), stop // row
+    if first > last:
+        return _views(tensor[last], start % row, stop % row)
+    head = _views(tensor[first - 1], start % row, row) if start % row else []
+    tail = _views(tensor[last], 0, stop % row) if stop % row else []
+    return [*head, *([tensor[first:last]] if first < last else []), *tail]

@@ -1,0 +1,90 @@
+"""The parameter groups, and their stepsizes."""
+
+from typing import Any
+
+import torch
+
+from ..descent import stepsize
+from ..options import Options
+from . import refusals
+
+Group = dict[str, Any]
+"""One of the optimizer's ``param_groups``."""
+
+
+class ParameterGroups:
+    """An optimizer's groups, which a wrapper shares with its ``base``.
+
+    ``stepped_by`` names what takes the local steps, if that is neither the paper's rule nor a base.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        period: int | str,
+        base: torch.optim.Optimizer | None = None,
+        stepped_by: str | None = None,
+    ) -> None:
+        self._options, self.period, self.base = options, options.check_period(period), base
+        self.stepped_by = type(base).__name__ if base else stepped_by
+        self.strong_convexity: float | None = None
+        self._own: list[Group] = []
+        self._checked_count = 0
+
+    @property
+    def all(self) -> list[Group]:
+        # The groups are looked up each time, because the base replaces its list whenever it loads a state.
+        return self.base.param_groups if self.base else self._own
+
+    @property
+    def params(self) -> list[torch.Tensor]:
+        return [param for group in self.all for param in group["params"]]
+
+    def replace(self, groups: list[Group]) -> None:
+        self._own = groups
+        if self.base:
+            self.base.param_groups = groups
+
+    def check(self) -> None:
+        """Check the groups that are new, even if they were added straight to the base."""
+        for group in self.all:
+            group["period"] = self._options.check_period(group.get("period", self.period))
+        for group in self.all[self._checked_count :]:
+            refusals.check_group(group, self._options, wrapped=self.stepped_by is not None)
+            if self._options.simulated:
+                refusals.check_simulation_fits(self.all, self._options)
+            self.strong_convexity = None
+        self._checked_count = len(self.all)
+
+    def set_strong_convexity(self, mu: float | None) -> None:
+        self.strong_convexity = mu
+
+    def stepsize(self, group: Group, step: int) -> float:
+        if self.stepped_by:
+            return float(group.get("lr") or 0.0)
+        return stepsize(float(group["lr"]), group["lr_decay"], self.strong_convexity or 0.0, step)
+
+
+def parameter_name(groups: list[Group], group: int, position: int) -> str:
+    names = groups[group].get("param_names", ())
+    if position < len(names):  # torch does not name a parameter that is appended to a group by hand.
+        return f"parameter {names[position]!r}"
+    return f"parameter {position} of group {group}"
+
+
+def describe_parameter(groups: list[Group], param: torch.Tensor) -> str:
+    """Return the parameter's name and shape, for an error message."""
+    places = ((i, j) for i, group in enumerate(groups) for j, held in enumerate(group["params"]) if held is param)
+    return f"{parameter_name(groups, *next(places))} (shape {tuple(param.shape)})"
+
+
+def device_facts(groups: list[Group]) -> dict[str, str]:
+    """Return each parameter's kind of device, in a form that is equal on ranks whose GPUs have other numbers."""
+    devices: dict[torch.device, int] = {}
+    facts = {}
+    for index, group in enumerate(groups):
+        for position, param in enumerate(group["params"]):
+            nth = devices.setdefault(param.device, len(devices))
+            place = param.device.type + (f" (device {nth + 1} of the model)" if nth else "")
+            facts[f"the device of {parameter_name(groups, index, position)}"] = place
+    return facts
