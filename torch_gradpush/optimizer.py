@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated
 from .job.node import Node
-from .options import AUTO, DEFAULT_TIMEOUT, Options
+from .options import DEFAULT_TIMEOUT, Options
 from .pairwise.engine import PairwiseEngine
 from .state.groups import ParameterGroups
 from .synchronous.engine import SynchronousEngine
@@ -94,6 +94,7 @@ class GradientPush(torch.optim.Optimizer):
         options = Options.checked(
             topology,
             timeout,
+            period,
             strong_convexity=strong_convexity,
             process_group=process_group,
             backend=backend,
@@ -104,7 +105,6 @@ class GradientPush(torch.optim.Optimizer):
             wire_bits=wire_bits,
             tracking=tracking,
             on_peer_failure=on_peer_failure,
-            streamed=period == AUTO,
         )
         self._attach(options, None, period)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})

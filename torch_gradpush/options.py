@@ -44,11 +44,11 @@ class Options:
     """Whether ``period`` is ``"auto"``. Pickles store this name, and the code reads ``asynchronous``."""
 
     @classmethod
-    def checked(cls, topology: Topology | str, timeout: float | timedelta, **others: Any) -> "Options":
+    def checked(cls, topology: Topology | str, timeout: float | timedelta, period: object = 1, **others: Any) -> "Options":
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
             raise ValueError(f"timeout must be a positive number of seconds or a timedelta, got {timeout!r}")
-        options = cls(resolve(topology), timeout=seconds, **others)
+        options = cls(resolve(topology), timeout=seconds, streamed=period == AUTO, **others)
         options._check_values()
         options._check_backend()
         return options
@@ -70,7 +70,7 @@ class Options:
                 'estimate of the mean gradient, which leaves the base optimizer nothing to do. Add period="auto", or '
                 "use GradientPush(params, lr, tracking=True)"
             )
-        return cls.checked(topology, timeout, streamed=period == AUTO, **{"average": False} | others)
+        return cls.checked(topology, timeout, period, **{"average": False} | others)
 
     @property
     def nodes(self) -> int:

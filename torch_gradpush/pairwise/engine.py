@@ -23,10 +23,10 @@ from .arithmetic import Encoding
 from .core import PairwiseGossip
 from .group import GroupNeighbours
 from .layout import Chunk
-from .local_step import LocalStep
+from .local_step import UnscaledStep
 from .monitors import NumberedMonitor
 from .parameters import LocalParameters
-from .states import ParameterStates
+from .stored import ParameterStates
 from .tracking import Tracker
 
 
@@ -37,7 +37,7 @@ class PairwiseEngine(Engine):
 
     def __init__(self, options: Options, groups: ParameterGroups, step_base: Callback | None) -> None:
         self._options, self._groups, self.params = options, groups, []
-        self._local_step = LocalStep(step_base)
+        self._local_step = UnscaledStep(step_base)
         self._neighbours = GroupNeighbours(options.topology)
         self.gossip = PairwiseGossip(self._neighbours.present)
         self._exchanged: LocalParameters | None = None

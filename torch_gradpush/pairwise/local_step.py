@@ -12,8 +12,8 @@ from ..state.groups import Group
 from .parameters import LocalParameters
 
 
-class LocalStep:
-    """Takes the paper's step, or has ``step_base`` take one.
+class UnscaledStep:
+    """Takes the paper's step, or has ``step_base`` take one. The weight ``y`` is 1, so the update needs no scaling.
 
     On the CPU, a step that is not finite raises and changes nothing. The host must not wait for a device, so there the
     device itself leaves out the update, or zeroes the gradients, and a later step raises.

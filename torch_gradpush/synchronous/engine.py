@@ -16,7 +16,7 @@ from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..options import Options
 from ..state.groups import ParameterGroups, device_facts
 from ..state.records import history
-from . import records
+from . import stored
 from .bucket import Bucket, make_buckets
 from .early_push import EarlyPush
 from .local_step import LocalStep, TrackedStep, WrappedStep
@@ -54,15 +54,15 @@ class SynchronousEngine(Engine):
         make = partial(Bucket, **{name: getattr(options, name) for name in _BUCKET_OPTIONS})
         buckets = make_buckets(self._groups.all, histories, options.nodes, make)
         for bucket in buckets:
-            records.restore(bucket, [saved[param] for param in bucket.params], steps + options.delay)
+            stored.restore(bucket, [saved[param] for param in bucket.params], steps + options.delay)
         self.rule.load(buckets, steps)
         self.params = list(saved)
 
     def export(self, rounds: Rounds) -> dict[torch.Tensor, Record]:
-        return dict(item for bucket in self.rule.buckets for item in zip(bucket.params, records.export(bucket, rounds)))
+        return dict(item for bucket in self.rule.buckets for item in zip(bucket.params, stored.export(bucket, rounds)))
 
     def live_records(self) -> dict[torch.Tensor, Record]:
-        return dict(item for bucket in self.rule.buckets for item in zip(bucket.params, records.live(bucket)))
+        return dict(item for bucket in self.rule.buckets for item in zip(bucket.params, stored.live(bucket)))
 
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         buckets = [bucket for bucket in self.rule.buckets if bucket.steps]
