@@ -61,6 +61,15 @@ def test_the_layout_is_as_the_development_page_says():
         assert not used & {"rule", "buckets", "push_sum", "backend"}, path
 
 
+def test_no_object_sets_a_field_of_another_of_the_package_s_objects():
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "torch_gradpush").rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    stores = [node for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)]
+    fields = {node.attr for node in stores if ast.unparse(node.value) == "self"}
+    foreign = {ast.unparse(node) for node in stores if node.attr in fields and ast.unparse(node.value) != "self"}
+    assert foreign <= {"self._groups.base.state", "options._timeout"}  # These two objects are torch's.
+
+
 def anchors_of(page):
     headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), re.M)
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
