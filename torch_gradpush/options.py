@@ -44,7 +44,9 @@ class Options:
     """Whether ``period`` is ``"auto"``. Pickles store this name, and the code reads ``asynchronous``."""
 
     @classmethod
-    def checked(cls, topology: Topology | str, timeout: float | timedelta, period: object = 1, **others: Any) -> "Options":
+    def checked(
+        cls, topology: Topology | str, timeout: float | timedelta, period: object = 1, **others: Any
+    ) -> "Options":
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
             raise ValueError(f"timeout must be a positive number of seconds or a timedelta, got {timeout!r}")

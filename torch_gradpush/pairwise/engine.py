@@ -3,7 +3,7 @@
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 
@@ -186,7 +186,7 @@ class PairwiseEngine(Engine):
         """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
         return self.gossip.tracker.correcting(stepsizes, loss_scale) if self.gossip.tracker else nullcontext()
 
-    def defer(self, params: Container[torch.Tensor]) -> None:
+    def defer(self, params: Collection[torch.Tensor]) -> None:
         """Hold back these parameters' corrections, until a later call leaves them out or the ranks meet."""
         self._states.parameters.defer(params)
 

@@ -62,7 +62,7 @@ def as_real(tensor: Tensor) -> Tensor:
 def read_range(tensor: Tensor, start: int, stop: int) -> Tensor:
     """Return those elements as a flat tensor, which is a view if ``tensor`` is contiguous."""
     views = _views(as_real(tensor), start, stop)
-    return views[0].reshape(-1) if len(views) == 1 else torch.cat([view.reshape(-1) for view in views])
+    return views[0].flatten() if len(views) == 1 else torch.cat([view.flatten() for view in views])
 
 
 def match_range(tensor: Tensor, start: int, stop: int, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -80,7 +80,7 @@ def _views(tensor: Tensor, start: int, stop: int) -> list[Tensor]:
     into whole rows, and the parts of one row on either side.
     """
     if tensor.is_contiguous():
-        return [tensor.view(-1) if stop - start == tensor.numel() else tensor.view(-1)[start:stop]]
+        return [tensor.flatten() if stop - start == tensor.numel() else tensor.flatten()[start:stop]]
     row = tensor.numel() // len(tensor)
     first, last = -(-start // row), stop // row
     if first > last:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Container
+from collections.abc import Collection
 
 import torch
 
@@ -29,7 +29,7 @@ class LocalParameters:
             if param.dtype.to_real().itemsize == 2
         }
         self._drift: Drift | None = None
-        self._deferred_params: Container[torch.Tensor] = ()
+        self._deferred_params: Collection[torch.Tensor] = ()
         self._deferred_corrections: dict[int, torch.Tensor] = {}
 
     def track(self, may_lend: bool) -> Drift:
@@ -38,7 +38,7 @@ class LocalParameters:
         self._drift = Drift(self.params, self.staging, self.dtype, may_lend)
         return self._drift
 
-    def defer(self, params: Container[torch.Tensor]) -> None:
+    def defer(self, params: Collection[torch.Tensor]) -> None:
         """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
         self._deferred_params = params
 
@@ -69,10 +69,12 @@ class LocalParameters:
     def wait_for_deliveries(self) -> None:
         self.staging.wait()
 
+    @torch.no_grad()
     def read(self, chunk: Chunk) -> torch.Tensor:
         parts = self._parts(chunk) or [torch.zeros(0, dtype=self.dtype, device="cpu")]
         return torch.cat([part.to(parts[0].device) for part in parts])
 
+    @torch.no_grad()
     def write(self, chunk: Chunk, values: torch.Tensor) -> None:
         segments = self.layout.segments(chunk)
         for segment, part in zip(segments, values.split([segment.length for segment in segments])):
@@ -83,7 +85,7 @@ class LocalParameters:
 
     def exact(self, position: int) -> torch.Tensor:
         """Return the parameter, or for a 16-bit one a float32 copy with its remainder."""
-        tensor = self._tensor(position)
+        tensor = self._tensor(position).detach()
         if not self.is_16_bit(position):
             return tensor
         real = as_real(tensor)
@@ -94,7 +96,7 @@ class LocalParameters:
         if self.is_16_bit(position):
             self._write(self._whole(position), as_real(exact).reshape(-1))
         else:
-            self._tensor(position).copy_(exact)
+            self._tensor(position).detach().copy_(exact)
 
     def load_remainder(self, position: int, exact: torch.Tensor) -> None:
         """Take the remainder from a stored value. The parameter itself may be loaded before or after this."""
@@ -117,7 +119,7 @@ class LocalParameters:
         pairs = []
         for segment, part in zip(segments, parts):
             position, start, stop = segment
-            if self.params[position] in self._deferred_params:
+            if self._deferred_params and self.params[position] in self._deferred_params:
                 if position not in self._deferred_corrections:
                     with torch.inference_mode(False):
                         self._deferred_corrections[position] = part.new_zeros(self.layout.sizes[position])
@@ -134,7 +136,8 @@ class LocalParameters:
         """Return the chunk's values in each of its tensors, with their deferred corrections."""
         parts = []
         for segment in self.layout.segments(chunk):
-            values = self._read(segment).to(self.dtype)
+            if (values := self._read(segment)).dtype != self.dtype:
+                values = values.to(self.dtype)
             if (deferred := self._deferred_corrections.get(segment.position)) is not None:
                 values = values + deferred[segment.start : segment.stop]
             parts.append(values)
@@ -158,5 +161,5 @@ class LocalParameters:
 
     def _tensor(self, position: int) -> torch.Tensor:
         """Return the parameter, or its old tensor if the user has reshaped or moved it with exchanges under way."""
-        param, as_built = self.params[position].detach(), self._as_built[position]
+        param, as_built = self.params[position], self._as_built[position]
         return param if param.shape == as_built.shape and param.device == as_built.device else as_built
