@@ -29,7 +29,7 @@ def irregular(n):
 def small_chunks(size=128):
     """Give a small model several chunks and buckets, of which a few are in flight."""
     chunk_cycle.LARGEST_CHUNK = core.LARGEST_CHUNK = chunk_cycle.SMALLEST_MESSAGE = size
-    chunk_cycle.BLOCK, bucket.WIDTH = 1, 3 * size
+    bucket.WIDTH = 3 * size
 
 
 def asynchronous(params, wrapped, lr=0.01, **options):

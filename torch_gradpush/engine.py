@@ -59,6 +59,9 @@ class Engine(ABC):
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         """Return ``z_hat`` for the parameters that have been through a step."""
 
+    def watch_loads(self, model: torch.nn.Module) -> None:
+        """Take any later ``model.load_state_dict`` for a call of ``note_load``."""
+
     def note_load(self) -> None:
         """Note that the user has replaced the state, so that what was under way is out of date."""
 

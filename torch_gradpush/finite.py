@@ -5,11 +5,16 @@ import torch
 ADVICE = "Lower the lr, clip the gradients or check this rank's data; for float16 gradients use a GradScaler"
 
 
-def within(values: torch.Tensor, limit: float) -> bool:
+def largest_magnitude(values: torch.Tensor) -> float:
+    """Return the largest magnitude of a real element, or NaN if there is one."""
     if not values.numel():
-        return True
+        return 0.0
     low, high = torch.aminmax(torch.view_as_real(values) if values.is_complex() else values)
-    return -limit <= low.item() and high.item() <= limit
+    return max(-low.item(), high.item())
+
+
+def within(values: torch.Tensor, limit: float) -> bool:
+    return largest_magnitude(values) <= limit
 
 
 def update_error(where: str, values: torch.Tensor, wire: object) -> FloatingPointError:

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from .optimizer import GradientPush
+from .state.groups import signed_lr
 from .watch.cuda_graphs import refuse_capture
 from .watch.step_watch import StepWatch
 
@@ -18,7 +19,10 @@ _FOLLOWERS: "weakref.WeakSet[OptimizerSteps]" = weakref.WeakSet()
 
 
 class Mixer(Protocol):
-    """What gossips around the optimizers' steps. ``stepsizes`` has the lr of each parameter that takes the step."""
+    """What gossips around the optimizers' steps.
+
+    ``stepsizes`` has the lr of each parameter that takes the step, which is negative if the optimizer maximizes.
+    """
 
     def before_step(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any) -> AbstractContextManager[None]:
         """Return the block in which an optimizer takes its step."""
@@ -70,8 +74,9 @@ class OptimizerSteps:
 
     def _stepsizes(self, optimizer: Optimizer) -> dict[torch.Tensor, Any]:
         return {
-            param: 1.0 if group.get("lr") is None else group["lr"]
+            param: stepsize
             for group in optimizer.param_groups
+            for stepsize in [signed_lr(group)]
             for param in group["params"]
             if param in self._params
         }

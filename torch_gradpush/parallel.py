@@ -173,7 +173,7 @@ class _GroupMixer:
             ddp.inspect(wrappers, {*map(id, self.node.params)}, {*self.node.ranks.node_ids})
         self._engine.defer(others)
         if is_new:
-            self._group["lr"] = next(iter(stepsizes.values()))  # The monitor logs this lr.
+            self._group["lr"] = abs(next(iter(stepsizes.values())))  # The monitor logs this lr.
             self.node.step(has_local_step=False)
         else:
             self._engine.gossip.apply()

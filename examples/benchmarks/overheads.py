@@ -16,6 +16,8 @@ import torch
 from torch_gradpush import GradientPush, quantizer
 from torch_gradpush.pairwise.arithmetic import Encoding, Pairing
 from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK
+from torch_gradpush.pairwise.layout import Chunk, Layout
+from torch_gradpush.pairwise.reference import Reference
 from torch_gradpush.paper import benchmark
 from torch_gradpush.topology.graphs import resolve
 from torch_gradpush.topology.inspection import neighbours
@@ -40,16 +42,17 @@ def coding() -> Iterator[str]:
 
 def exchanging() -> Iterator[str]:
     """Time all that one end of an exchange computes: the checksum, quantizing, dequantizing twice and the reference."""
-    z, reference = torch.randn(LARGEST_CHUNK), torch.zeros(LARGEST_CHUNK)
+    z, chunk = torch.randn(LARGEST_CHUNK), Chunk(0, LARGEST_CHUNK)
+    reference = Reference(Layout([len(z)]), z.dtype)
 
     def exchange(bits: int, theirs: bytes) -> None:
-        pairing = Pairing(len(z), Encoding(z.dtype, bits), 0, reference if bits < 8 else None)
+        pairing = Pairing(chunk, [len(z)], Encoding(z.dtype, bits), 0, reference if bits < 8 else None)
         pairing.checksum()
         pairing.encode(z.clone())
         pairing.mix(theirs)
 
     for bits in (2, 4, 8):
-        theirs = Pairing(len(z), Encoding(z.dtype, bits), 0, None).encode(torch.randn(len(z)))
+        theirs = Pairing(chunk, [len(z)], Encoding(z.dtype, bits), 0, None).encode(torch.randn(len(z)))
         milliseconds = 1e3 * best(partial(exchange, bits, theirs), 40) * 1e6 / len(z)
         yield f"An asynchronous exchange of a million elements at {bits} bits: {milliseconds:.1f} ms at each end"
 

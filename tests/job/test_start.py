@@ -110,10 +110,10 @@ def test_a_rank_with_another_engine_or_release_is_named_at_once(odd):
 
 def test_references_that_fit_each_rank_but_not_their_host_are_refused_on_all_ranks():
     def work(rank):
-        engine.memory_limit = lambda: 15e3 if rank == 1 else 1e9
+        engine.memory_limit = lambda: 600e3 if rank == 1 else 1e9
 
         def connect(**options):
-            GradientPush([torch.zeros(1000)], 0.1, period="auto", **options).connect(None)
+            GradientPush([torch.zeros(40_000)], 0.1, period="auto", **options).connect(None)
 
         with pytest.raises(MemoryError, match=r"host of rank 1.*bfloat16.*ring.*wire_bits=8"):
             connect(wire_bits=2)

@@ -30,8 +30,8 @@ class Node:
         self.gossip.start(self.parameters, Encoding(dtype, bits), 0)
 
     def step(self):
-        self.steps += 1
-        return self.gossip.step(self.steps)
+        self.steps = max(self.steps + 1, self.gossip.heard_step)
+        return self.gossip.step(self.steps, self.steps)
 
     def values(self):
         """The exact values, in their logical order."""
@@ -48,6 +48,10 @@ class Network:
             for own, other in (ends, ends[::-1]):
                 pipe = Pipe(self.nodes[own], self.nodes[other])
                 self.nodes[own].neighbours[other] = Neighbour(pipe, own == ends[0], position / len(edges))
+
+    def start_equal(self):
+        for node in self.nodes:
+            node.gossip.restart_references()
 
     def step(self, only=None):
         for node in self.nodes:

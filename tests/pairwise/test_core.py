@@ -1,14 +1,16 @@
 """The pairwise engine on plain tensors and in-memory neighbours."""
 
 import random
+import time
 
 import pytest
 import torch
 import torch.distributed as dist
-from in_memory import Network
+from in_memory import KITE, Network
 from problem import assert_same
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_gradpush.pairwise import staleness
 from torch_gradpush.pairwise.interfaces import Correction, Plan
 from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.parameters import LocalParameters
@@ -36,7 +38,7 @@ def test_nodes_whose_dtypes_and_memory_formats_differ_reach_their_mean_with_no_p
 def test_any_chunk_of_tensors_in_any_memory_format_is_read_and_corrected_in_logical_order(seed):
     chance, tensors = random.Random(seed), []
     for _ in range(4):
-        shape = [chance.randint(1, 5) for _ in range(chance.randint(0, 4))]
+        shape = [chance.randint(1, 9) for _ in range(chance.randint(0, 4))]
         tensor = torch.randn(shape, dtype=chance.choice([torch.float32, torch.complex64]))
         tensors.append(tensor.permute(chance.sample(range(len(shape)), len(shape))))
 
@@ -44,12 +46,16 @@ def test_any_chunk_of_tensors_in_any_memory_format_is_read_and_corrected_in_logi
         return torch.cat([(torch.view_as_real(z) if z.is_complex() else z).flatten() for z in tensors])
 
     parameters, expected = LocalParameters(tensors), flat()
+    sizes = [tensor.numel() * (1 + tensor.is_complex()) for tensor in tensors]
+    # This holds the index of each block's first element. Every tensor starts a new block.
+    firsts = [sum(sizes[:index]) + start for index, size in enumerate(sizes) for start in range(0, size, 128)]
     for _ in range(10):
-        chunk, read = Chunk(*sorted(chance.sample(range(len(expected) + 1), 2))), []
-        difference = torch.randn(chunk.length)
+        first, last = sorted(chance.sample(range(len(firsts) + 1), 2))
+        chunk, read, elements = Chunk(128 * first, 128 * last), [], slice(firsts[first], [*firsts, None][last])
+        difference = torch.randn_like(expected[elements])
         parameters.run(Plan([Correction(chunk, difference, 0.5, [])], [(chunk, read.append)]))
-        expected[chunk.start : chunk.stop] += 0.5 * difference
-        assert_same([flat(), *read], [expected, expected[chunk.start : chunk.stop]], 1e-6)
+        expected[elements] += 0.5 * difference
+        assert_same([flat(), *read], [expected, expected[elements]], 1e-6)
 
 
 class Touched(TorchDispatchMode):
@@ -67,10 +73,10 @@ class Touched(TorchDispatchMode):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_step_works_only_on_the_chunks_in_play(dtype):
     parameters = LocalParameters([torch.zeros(64, 64, 3, 3, dtype=dtype).to(memory_format=torch.channels_last)])
-    chunk = Chunk(1001, 2001)
+    chunk = Chunk(1024, 2048)
     with Touched() as touched:
-        parameters.run(Plan([Correction(chunk, torch.ones(1000), 0.5, [])], [(chunk, len)]))
-    assert touched.largest == 1000
+        parameters.run(Plan([Correction(chunk, torch.ones(1024), 0.5, [])], [(chunk, len)]))
+    assert touched.largest == 1024
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -91,4 +97,68 @@ def test_values_that_cannot_be_sent_are_reported_and_reach_nobody():
         network.step(only=(0, 1, 3))
         reported += network.nodes[2].step()
     network.settle()
-    assert Chunk(0, 200) in reported and network.values().isfinite().sum() == 799
+    assert Chunk(0, 256) in reported and network.values().isfinite().sum() == 799
+
+
+def train(network, steps, update, only=None):
+    for _ in range(steps):
+        for node in network.nodes:
+            for position, tensor in enumerate(node.tensors if only is None or node.node_id in only else ()):
+                tensor += update(node.node_id, position, tensor)
+        network.step(only)
+
+
+@pytest.mark.parametrize("bits", [None, 2, 4, 8])
+def test_one_tensor_s_error_never_lands_in_another(bits):
+    torch.manual_seed(0)
+    sizes = [1e3, 1e-6, 1e3, 1e-6]
+    models = [[torch.full((length,), size) for length, size in zip((8, 8, 130, 1), sizes)] for _ in range(4)]
+    network = Network(models, bits)
+    network.start_equal()
+    train(network, 40, lambda node, position, z: 1e-3 * sizes[position] * (torch.randn_like(z) + node - 1.5))
+    for small in (torch.stack([model[position] for model in models]) for position in (1, 3)):
+        assert (small - 1e-6).abs().max() < 3e-8  # Without any mixing, the first and the last would be 6e-8 off.
+
+
+@pytest.mark.parametrize("lr", [1e-3, 1e-6])
+def test_16_bit_references_mix_about_as_well_as_float32_ones(lr):
+    def gaps(dtype):
+        torch.manual_seed(0)
+        start = [0.05 * torch.randn(160, 128), 10 + torch.randn(128)]
+        models = [[tensor.clone() for tensor in start] for _ in range(4)]
+        drifts = [[torch.randn_like(tensor) for tensor in start] for _ in range(4)]
+        network = Network(models, 2, dtype=dtype)
+        network.start_equal()
+        train(network, 60, lambda node, position, z: lr * (drifts[node][position] + torch.randn_like(z)))
+        return torch.stack([torch.stack(tensors).double().std(0).mean() / lr for tensors in zip(*models)])
+
+    narrow, wide = gaps(torch.bfloat16), gaps(torch.float32)
+    assert (narrow < 1.3 * wide).all() and (wide < 15).all()  # Without any mixing, the gaps would be 60.
+
+
+@pytest.mark.parametrize("bits", [None, 2, 8])
+@pytest.mark.parametrize("stale", [0, 2])
+def test_a_node_that_has_missed_many_steps_moves_alone_until_it_has_caught_up(bits, stale):
+    torch.manual_seed(0)
+    target, others = torch.randn(300), {0, 1, 2, 3} - {stale}
+    network = Network([[torch.zeros(300)] for _ in range(4)], bits, [*KITE, (3, 0), (1, 3)])
+    train(network, 5, lambda node, position, z: 0)
+    train(network, 150, lambda node, position, z: 0.1 * (target - z), others)
+    time.sleep(0.2)
+    network.step(others)
+    for _ in range(60):
+        network.step()
+        assert (network.values()[[*others]] - target).square().mean().sqrt() < 0.06  # Averaging would make it 0.3.
+    assert (network.values()[stale] - target).square().mean().sqrt() < 0.03
+    assert not any(node.gossip.staleness.is_stale for node in network.nodes)
+
+
+@pytest.mark.parametrize("slowness", [10, 60])
+def test_a_steadily_slow_node_never_catches_up_so_the_sum_is_conserved(slowness, monkeypatch):
+    monkeypatch.setattr(staleness, "_PAUSE_SECONDS", 0)
+    network = Network([[torch.zeros(100, dtype=torch.float64)] for _ in range(4)], 2)
+    for _ in range(5):
+        train(network, slowness - 1, lambda node, position, z: 0.01 * node, (0, 1, 3))
+        train(network, 1, lambda node, position, z: 0.01 * node)
+    network.settle()
+    assert_same(network.values().sum(0), torch.full((100,), 0.05 * (4 * slowness + 2), dtype=torch.float64), 1e-6)

@@ -9,6 +9,8 @@ from problem import assert_same
 from torch_gradpush.pairwise.arithmetic import Encoding, Pairing, available_weight
 from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK, ChunkCycle
 from torch_gradpush.pairwise.chunk_quantizer import dequantize, quantize
+from torch_gradpush.pairwise.layout import Chunk, Layout
+from torch_gradpush.pairwise.reference import new_reference
 from torch_gradpush.pairwise.window import Window
 
 
@@ -39,23 +41,19 @@ def test_two_ranks_get_opposite_corrections_and_equal_references_and_converge_fr
     z = torch.randn(2, length, generator=generator, dtype=torch.float64) ** chance.choice([1, 5])
     z *= torch.rand(length, generator=generator) < chance.choice([0.02, 1])
     z += chance.choice([0, 100]) * torch.randn(length, generator=generator)
-    references, mean, gap = torch.zeros(2, length), z.mean(0), (z[0] - z[1]).norm()
+    layout, dtype = Layout([length]), chance.choice([torch.float32, torch.bfloat16])
+    chunk, references = Chunk(0, layout.width), [new_reference(layout, dtype) for _ in z]
+    mean, gap = z.mean(0), (z[0] - z[1]).norm()
     for serial in range(60):
-        ends = [Pairing(length, Encoding(torch.float32, bits), serial, reference) for reference in references]
+        ends = [Pairing(chunk, [length], Encoding(dtype, bits), serial, reference) for reference in references]
         first, second = (end.encode(row.clone()) for end, row in zip(ends, z))
-        (difference, signal), (opposite, _) = ends[0].mix(second), ends[1].mix(first)
-        assert torch.equal(difference, -opposite) and torch.equal(*references) and 0 <= signal <= 1
-        z += torch.stack([difference, opposite]).double() * signal / 2
+        difference = ends[0].mix(second)
+        opposite = ends[1].mix(first, ends[0].signals)
+        assert torch.equal(difference, -opposite) and torch.equal(*(item.read(chunk) for item in references))
+        z += torch.stack([difference, opposite]).double() / 2
         assert (z[0] - z[1]).norm() <= 1.5 * gap + 1e-4  # a jump's error never reaches the parameters
     assert_same(z.mean(0), mean)
     assert (z[0] - z[1]).norm() <= 1e-3 * gap + 1e-4
-
-
-def test_a_reference_that_has_overflowed_starts_again_and_moves_nothing():
-    reference = torch.full((200,), torch.inf, dtype=torch.float16)
-    pairing = Pairing(200, Encoding(torch.float16, 2), 0, reference)
-    _, signal = pairing.mix(pairing.encode(torch.ones(200)))
-    assert signal == 0 and not reference.any()
 
 
 @pytest.mark.parametrize("neighbours", [1, 2, 3, 7])
@@ -74,10 +72,12 @@ def test_the_weights_on_offer_never_exceed_one_and_no_link_is_shut_out(neighbour
 def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_twice(seed):
     chance = random.Random(seed)
     width = sum(chance.choice([0, 1, 5000, 70_001, 600_000]) for _ in range(4)) + 3
+    width = Layout([width]).width
     schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random()), [], torch.zeros(width)
     for _ in range(200):
         for chunk in schedule.chunks(1 / 3, sum(chunk.length for chunk in in_flight), 0.05):
             assert 0 < chunk.length <= LARGEST_CHUNK and not any(map(chunk.overlaps, in_flight))
+            assert chunk.start % 128 == chunk.stop % 128 == 0
             counts[chunk.start : chunk.stop] += 1
             in_flight.append(chunk)
         while in_flight and chance.random() < 0.8:

@@ -26,16 +26,23 @@ def gradient_of(z, rank):
     return (z + torch.arange(len(z))).sin() + rank
 
 
+def columns_of(layout, chunk):
+    """The chunks are so small that each lies in one tensor."""
+    ((position, start, stop),) = layout.segments(chunk)
+    return sum(layout.sizes[:position]) + torch.arange(start, stop)
+
+
 def record_exchanges(log):
     """Log when each exchange is applied, and when it reads its chunk. In a step, the reads come last."""
     start, note = PairwiseGossip._new_exchange, PairwiseGossip._note_traffic
 
     def recorded_start(self, link, chunk, serial, *others):
-        log.append(("read", link.connection.node_id, serial, torch.arange(*chunk)))
+        log.append(("read", link.connection.node_id, serial, columns_of(self._parameters.layout, chunk)))
         return start(self, link, chunk, serial, *others)
 
     def recorded_apply(self, link, exchange):
-        weight = None if exchange.difference is None else exchange.weight
+        (signal,) = exchange._pairing.signals or [255]
+        weight = None if exchange.difference is None else exchange.weight * signal / 255
         log.append(("apply", link.connection.node_id, exchange.serial, weight))
         note(self, link, exchange)
 
@@ -45,7 +52,7 @@ def record_exchanges(log):
 def replay(logs, width, lr, bits):
     """Return every rank's ``z``, and the weights and ages of the exchanges, by the rule in docs/algorithm.md."""
     size = len(logs)
-    z, r = torch.zeros(size, width, dtype=torch.float64), torch.zeros(size, size, width, dtype=torch.float64)
+    z, r = torch.zeros(size, width, dtype=torch.float64), torch.zeros(size, size, width, 128, dtype=torch.float64)
     sent, weights, ages, steps = {}, {}, set(), [0] * size
     while any(logs):
         before = sum(map(len, logs))
@@ -56,15 +63,15 @@ def replay(logs, width, lr, bits):
                     z[i] -= lr * gradient_of(z[i], i)
                     steps[i] += 1
                 elif kind == "read":
-                    d = z[i, detail] - r[i, j, detail]
-                    d = dequantize(quantize(d, bits, serial), len(d), bits, serial) if bits else d
+                    d = z[i, detail].repeat(128)[:128] - r[i, j, detail[0]]  # A short block is filled up by repeating.
+                    d = dequantize(quantize(d, bits, serial), 128, bits, serial) if bits else d
                     sent[i, j, serial] = detail, d, steps[i]
                 elif detail is not None:
                     if (j, i, serial) not in sent:
                         break
                     (columns, own, read_at), (_, theirs, _) = sent[i, j, serial], sent[j, i, serial]
-                    z[i, columns] += detail * (theirs - own).double()
-                    r[i, j, columns] += (own + theirs) / 2 if bits else 0
+                    z[i, columns] += detail * (theirs - own).double()[: len(columns)]
+                    r[i, j, columns[0]] += (own + theirs) / 2 if bits else 0
                     weights[i, j, serial] = detail
                     ages.add(steps[i] - read_at)
                 log.pop(0)
@@ -94,7 +101,7 @@ def test_a_dense_reference_replays_the_exchanges_of_ranks_of_unequal_speed(wrapp
 
     logs, results = zip(*run(4, work))
     z, weights, ages = replay(logs, 1000, lr, bits)
-    assert_same(torch.stack(results), z)
+    assert_same(torch.stack(results), z, 1e-6 if bits else 1e-10)
     assert {(i, j) for i, j, _ in weights if i < j} == {(0, 1), (1, 2), (0, 2), (2, 3)}
     assert all(weights[j, i, serial] == weight <= 0.5 for (i, j, serial), weight in weights.items())
     assert len(ages) > 2 and sum(weights.values()) > 20
@@ -123,7 +130,7 @@ def test_16_bit_models_conserve_their_sum_and_reach_a_consensus_finer_than_their
 
 
 @pytest.mark.parametrize("absence", ["in its own collective", "frozen"])
-def test_the_others_reach_a_consensus_while_one_rank_is_away(absence):
+def test_the_others_reach_a_consensus_while_one_rank_is_away_and_it_then_takes_theirs(absence):
     def work(rank):
         z = torch.full((500,), float(rank))
         optimizer = asynchronous([z], True, init_sync=False, wire_bits=2)
@@ -143,7 +150,7 @@ def test_the_others_reach_a_consensus_while_one_rank_is_away(absence):
 
     before, after = (torch.stack(part) for part in zip(*run(4, work)))
     assert_same(before, torch.tensor([1.0, 1, 1, 3])[:, None].expand(4, 500), 0.05)
-    assert_same(after, torch.full_like(after, 1.5), 1e-5)
+    assert_same(after, torch.full_like(after, 1.0), 1e-5)
 
 
 def test_a_rank_that_takes_no_step_is_never_late_one_that_finishes_is_no_fault_and_a_frozen_one_is_named():
@@ -240,7 +247,7 @@ def test_zero_starts_jumps_and_damaged_references_cost_two_bits_and_the_ranks_st
         apply = PairwiseGossip._note_traffic
 
         def recorded(self, link, exchange):
-            sizes.append((exchange.bytes_sent - 100) * 8 / exchange.chunk.length)
+            sizes.append((exchange.bytes_sent - 120) * 8 / exchange.chunk.length)
             apply(self, link, exchange)
 
         PairwiseGossip._note_traffic = recorded
@@ -250,7 +257,7 @@ def test_zero_starts_jumps_and_damaged_references_cost_two_bits_and_the_ranks_st
         for step, jump in enumerate((noise[rank], 100 * noise[3] + noise[rank], noise[rank]), 1):
             z += jump
             if step == 3 and rank == 0:
-                optimizer._node.engine.gossip._references[1][5000:] += 1
+                optimizer._node.engine.gossip._references[1]._stored[5000:] += 1
             for _ in optimizer.job_steps(150 * step):
                 optimizer.step()
                 time.sleep(0.003)

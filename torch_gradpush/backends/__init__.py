@@ -226,6 +226,16 @@ class Backend(Ranks):
         """Return the present connection to that rank, if there is one."""
         return None
 
+    def connect_all(self) -> None:
+        """Collective: connect every rank to every other."""
+
+    def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
+        """Tell the peers that this rank exchanges with these, until it has not called again for so many seconds."""
+
+    def announced_neighbours(self) -> dict[int, list[int]]:
+        """Return what the connected peers are announcing, by node id."""
+        return {}
+
     def check_peers(self) -> None:
         """Raise PeerError if a peer is lost, or propose to go on without it if losses are tolerated."""
 

@@ -45,7 +45,8 @@ def is_dense(tensor: torch.Tensor) -> bool:
 def loads_in_its_own_way(module: nn.Module) -> bool:
     """Return whether the module may resize its tensors to fit a state, as observers and lazy modules do."""
     loader = type(module)._load_from_state_dict
-    return loader not in _RIGID_LOADERS or bool(module._load_state_dict_pre_hooks)
+    hooks = module._load_state_dict_pre_hooks.values()
+    return loader not in _RIGID_LOADERS or not all(getattr(hook, "only_watches", False) for hook in hooks)
 
 
 def slot_at(modules: dict[str, nn.Module], name: str, tensor: torch.Tensor) -> Slot:

@@ -139,6 +139,7 @@ class Node:
             self._backend, position = self._state_transfer.enter(model)
             if position:
                 self._phase, self._collectives_before_joining = Phase.JUST_JOINED, position.collectives
+                self._startup.note_model(model)
                 self.engine.start(self.backend, is_newcomer=True)
         if not self._skips_collective():
             self.check_not_averaged(call)

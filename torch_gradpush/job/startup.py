@@ -76,7 +76,12 @@ class Startup:
             slots = {name: slot for name, slot in slots.items() if not slot.persistent}
         if self._options.init_sync:
             model_state.unify(backend, slots, (), "connect()")
+        self.note_model(model)
+
+    def note_model(self, model: model_state.Model | None) -> None:
         self._has_model |= model is not None
+        if isinstance(model, torch.nn.Module):
+            self._engine.watch_loads(model)
 
     def warn_if_not_copied(self, backend: Backend, expects_copy: bool) -> None:
         """Warn if ``connect`` leaves trained parameters different.
@@ -134,7 +139,11 @@ class Startup:
             return []
         # Even after connect(model) the heap is searched for DDP, as a model does not know what it is wrapped in.
         needs_model = self._options.init_sync and not (self._engine.steps or self._has_model)
-        modules = ddp.modules_around(self._groups.params, torch.nn.Module if needs_model else DistributedDataParallel)
+        modules = ddp.modules_around(
+            self._groups.params, DistributedDataParallel if self._has_model else torch.nn.Module
+        )
+        for module in ddp.outermost(modules):
+            self._engine.watch_loads(module)
         gossiped = {id(param) for other in REPLICAS for param in other.groups.params}
         wrappers = ddp.inspect(modules, gossiped, {*backend.node_ids})
         if needs_model:

@@ -7,22 +7,23 @@ Both ranks compute the two terms from the same bytes, so the sum of ``z`` is con
 Without quantization, and with 8 bits, there is no reference and ``r`` is zero.
 """
 
-import math
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ..finite import within
-from ..quantizer import LIMIT
+from ..quantizer import BLOCK, LIMIT
 from .chunk_quantizer import RELATIVE_ERROR, dequantize, quantize
+from .layout import Chunk, whole_blocks
+from .reference import Reference
 
 MOST_WEIGHT = 0.5
 """With this weight, both ranks move to their mean."""
 
 
 class Encoding(NamedTuple):
-    """How chunks are sent: quantized to ``bits``, or else in ``dtype``. The references have that dtype too."""
+    """How chunks are sent: quantized to ``bits``, or else in ``dtype``, which is also about what a reference takes."""
 
     dtype: torch.dtype
     bits: int | None
@@ -34,69 +35,116 @@ class Encoding(NamedTuple):
     def keeps_references(self) -> bool:
         return self.bits in (2, 4)
 
-    def can_carry(self, values: torch.Tensor) -> bool:
-        limit = min(torch.finfo(self.dtype).max, LIMIT if self.bits else math.inf)
-        return bool(torch.linalg.vector_norm(values) <= limit) or within(values, limit)
+    @property
+    def limit(self) -> float:
+        """The largest magnitude that can be sent."""
+        return LIMIT if self.bits else torch.finfo(self.dtype).max
 
 
 class Pairing:
     """One rank's arithmetic for one exchange. All tensors are flat and on the CPU.
 
     Args:
-        length: the number of elements in the chunk.
+        chunk: the elements to exchange.
+        lengths: the number of elements that each tensor has in the chunk.
         encoding: how they are sent.
         seed: a number that both ranks know, and that differs from one exchange to the next.
-        reference: the chunk's part of ``r``, which ``mix`` updates in place.
+        reference: the link's ``r``, which ``mix`` updates.
     """
 
-    def __init__(self, length: int, encoding: Encoding, seed: int, reference: torch.Tensor | None) -> None:
-        self.encoding, (self._dtype, self._bits) = encoding, encoding
-        self._length, self._seed, self._reference = length, seed, reference
+    def __init__(
+        self, chunk: Chunk, lengths: list[int], encoding: Encoding, seed: int, reference: Reference | None
+    ) -> None:
+        self.chunk, self.encoding, self._lengths, self._seed, self._reference = (
+            chunk,
+            encoding,
+            lengths,
+            seed,
+            reference,
+        )
         self._own = b""
+        self.signals = b""
+        """For each tensor, the fraction of the difference that is not the quantizer's error, in 255ths."""
 
     def encode(self, z: torch.Tensor) -> bytes:
         """Return this rank's ``d`` as bytes. ``z`` is overwritten."""
-        if self._reference is not None:
-            z -= self._reference
-        if self._bits:
-            self._own = quantize(z, self._bits, self._seed)
-        else:
-            self._own = z.to(self._dtype).view(torch.uint8).numpy().tobytes()
+        if not self.encoding.bits:
+            self._own = z.to(self.encoding.dtype).view(torch.uint8).numpy().tobytes()
+            return self._own
+        z = in_blocks(z, self._lengths)
+        if self._reference:
+            z -= self._reference.read(self.chunk)
+        self._own = quantize(z, self.encoding.bits, self._seed)
         return self._own
 
-    def mix(self, theirs: bytes | memoryview) -> tuple[torch.Tensor, float]:
-        """Update the reference. Return the peer's ``d`` minus this rank's, and the fraction of it that is not noise.
+    def mix(self, theirs: bytes | memoryview, signals: bytes | memoryview | None = None) -> torch.Tensor:
+        """Update the reference, and return the peer's ``d`` minus this rank's, times each tensor's signal.
 
-        After a jump, such as a load, ``z - r`` is large and so is the quantizer's error. The fraction is then zero,
-        so the first few exchanges only bring ``r`` up to date.
+        The answering rank works out the ``signals``, and the asking rank is given them. After a jump, such as a load,
+        ``z - r`` is large and so is the quantizer's error. The signal is then zero, so the first few exchanges only
+        bring ``r`` up to date.
         """
         own, other = self._decode(self._own), self._decode(theirs)
-        if self._reference is None or self._bits is None:
-            return other.sub_(own), 1.0
-        total, difference = other + own, other.sub_(own)
-        self._reference.add_(total, alpha=0.5)
-        distance = float(difference.dot(difference))
-        noise = RELATIVE_ERROR[self._bits] * (distance + float(total.dot(total))) / 2
-        if not math.isfinite(noise):  # The reference has overflowed its dtype.
-            self.reset_reference()
-        return difference, 1 - noise / distance if distance > noise else 0.0
+        if not self.encoding.bits:
+            return other.sub_(own)
+        if self._reference:
+            total, difference = other + own, other.sub_(own)
+            self._reference.write(self.chunk, self._reference.read(self.chunk).add_(total, alpha=0.5))
+            blocks = [whole_blocks(length) // BLOCK for length in self._lengths]
+            self.signals = (
+                _signals(total, difference, blocks, self.encoding.bits) if signals is None else bytes(signals)
+            )
+            factors = np.repeat(np.frombuffer(self.signals, np.uint8) / np.float32(255), blocks)
+            difference.view(-1, BLOCK).mul_(torch.from_numpy(factors[:, None]))
+        else:
+            difference = other.sub_(own)
+        return _without_gaps(difference, self._lengths)
 
     def checksum(self) -> int:
-        """Return 16 bits that show whether the two ranks hold the same reference."""
-        if self._reference is None:
-            return 0
-        return int(self._reference.view(torch.int16).sum(dtype=torch.int16))
+        return self._reference.checksum(self.chunk) if self._reference else 0
 
     def reset_reference(self) -> None:
         """Start again from zero. Both ranks do this when their checksums differ."""
-        if self._reference is not None:
-            self._reference.zero_()
+        if self._reference:
+            self._reference.write(self.chunk, self._reference.read(self.chunk).zero_())
 
     def _decode(self, data: bytes | memoryview) -> torch.Tensor:
-        if self._bits:
-            return dequantize(data, self._length, self._bits, self._seed)
-        values = torch.frombuffer(bytearray(data), dtype=self._dtype)
-        return values.to(torch.promote_types(self._dtype, torch.float32))
+        if self.encoding.bits:
+            return dequantize(data, self.chunk.length, self.encoding.bits, self._seed)
+        values = torch.frombuffer(bytearray(data), dtype=self.encoding.dtype)
+        return values.to(torch.promote_types(self.encoding.dtype, torch.float32))
+
+
+def in_blocks(values: torch.Tensor, lengths: list[int]) -> torch.Tensor:
+    """Fill up each tensor's last block by repeating its elements. Zeros would make the block's scale too small."""
+    if not any(length % BLOCK for length in lengths):
+        return values
+    array, start = values.numpy(), 0
+    parts: list[np.ndarray] = []
+    for length in lengths:
+        stop, rest = start + length, length % BLOCK
+        parts += (
+            [array[start:stop], np.resize(array[stop - rest : stop], BLOCK - rest)] if rest else [array[start:stop]]
+        )
+        start = stop
+    return torch.from_numpy(np.concatenate(parts))
+
+
+def _without_gaps(values: torch.Tensor, lengths: list[int]) -> torch.Tensor:
+    if not any(length % BLOCK for length in lengths):
+        return values
+    array, starts = values.numpy(), itertools.accumulate(map(whole_blocks, lengths), initial=0)
+    return torch.from_numpy(np.concatenate([array[start : start + length] for start, length in zip(starts, lengths)]))
+
+
+def _signals(total: torch.Tensor, difference: torch.Tensor, blocks: list[int], bits: int) -> bytes:
+    def squared_norms(values: torch.Tensor) -> np.ndarray:
+        norms = torch.linalg.vector_norm(values.view(-1, BLOCK), dim=1).double().square_().numpy()
+        return np.add.reduceat(norms, np.cumsum([0, *blocks[:-1]]))
+
+    distance = squared_norms(difference)
+    noise = RELATIVE_ERROR[bits] * (distance + squared_norms(total)) / 2
+    return np.rint(255 * np.fmax(0, distance - noise) / np.fmax(distance, 1e-300)).astype(np.uint8).tobytes()
 
 
 def available_weight(held: list[float], neighbours: int) -> float:

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from ..quantizer import BLOCK
-from .layout import Chunk
+from .layout import Chunk, whole_blocks
 from .window import Window
 
 LARGEST_CHUNK = 1 << 18
@@ -19,7 +19,7 @@ class ChunkCycle:
     """Walks through the model for one link, as fast as the link's window and the job's steps allow.
 
     Args:
-        total: the number of elements in the model.
+        total: the width of the model's layout.
         bits: the bits that an element takes in a message.
         neighbours: how many links this rank has.
         phase: a fraction that differs between a rank's links, so that they seldom want the same chunk at once.
@@ -28,8 +28,8 @@ class ChunkCycle:
     def __init__(self, total: int, bits: int, neighbours: int, phase: float) -> None:
         self._total = total
         most = min(2 * total, max(total // (2 * neighbours), _LEAST_LIMIT))
-        self.window = Window(min(total, 8 * SMALLEST_MESSAGE // bits), most)
-        self._position = int(phase * total) if total > LARGEST_CHUNK else 0
+        self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)), most)
+        self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
 
     def chunks(self, models: float, in_flight: int, step_seconds: float) -> Iterator[Chunk]:

@@ -8,18 +8,21 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
-
-import torch
+from weakref import WeakSet
 
 from ..backends import Connection
 from ..consensus.measurement import Pace
-from .arithmetic import Encoding, Gains, Pairing, available_weight
+from .arithmetic import Encoding, Gains, Pairing, available_weight, in_blocks
 from .chunk_cycle import LARGEST_CHUNK, ChunkCycle, Throughput
+from .divergence import Divergence
 from .exchange import Exchange
 from .interfaces import Correction, Deliver, Neighbour, Neighbours, Parameters, Plan
 from .layout import Chunk
 from .link import Link
+from .loads import LoadCount
 from .messages import Kind, Sender, parse
+from .reference import Reference, new_reference
+from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .tracking import Tracker
 from .worker import Worker
 
@@ -33,25 +36,28 @@ class PairwiseGossip:
     def __init__(self, neighbours: Neighbours) -> None:
         self._find_neighbours = neighbours
         self._neighbours: dict[int, Neighbour] = {}
-        self._references: dict[int, torch.Tensor] = {}
+        self._references: dict[int, Reference] = {}
         # This dict is replaced and never changed in place, so any thread may iterate over it.
         self._links: dict[Connection, Link] = {}
         self._changing_links = threading.Lock()
         self._cycles: dict[Link, ChunkCycle] = {}
         self._throughputs: dict[int, Throughput] = {}
         self._stepped_at: deque[float] = deque(maxlen=10)
-        self._median_step_seconds = 0.0
-        self.heard_step = self._own_step = self._last_credited_step = 0
+        self.step_seconds = 0.0
+        """The median time between this rank's recent steps."""
+        self.heard_step = self._step = self._last_credited_step = 0
         self._credited_steps = 0  # Unlike the job's step, this count goes on while the fastest rank waits.
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
         self._has_stepped_since_close = False
+        self._from_before_load: WeakSet[Exchange] = WeakSet()
+        self.staleness, self.loads, self.divergence = Staleness(), LoadCount(), Divergence()
         self.worker = Worker()
 
     @property
     def job_step(self) -> int:
         """The fastest rank's step count, as far as this rank has heard."""
-        return max(self._own_step, self.heard_step)
+        return max(self._step, self.heard_step)
 
     @property
     def links(self) -> Iterable[Link]:
@@ -61,7 +67,9 @@ class PairwiseGossip:
         """Begin with these parameters, with no exchange under way and with references of zero."""
         self._parameters, self.encoding, self.tracker = parameters, encoding, tracker
         self._references, self._cycles, self._throughputs = {}, {}, {}
-        self._own_step = self._last_credited_step = step
+        self._step = self._last_credited_step = step
+        self.staleness = Staleness()
+        self.divergence.start_from(parameters.largest_magnitude())
 
     def restart_references(self) -> None:
         """Set every link's reference to the parameters, for when all ranks hold the same ones.
@@ -70,35 +78,46 @@ class PairwiseGossip:
         """
         self._follow_graph()
         for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if self.encoding.keeps_references else ():
-            z = self._parameters.read(chunk).cpu()
+            z = in_blocks(self._parameters.read(chunk).cpu(), self._lengths(chunk))
             for node_id in self._neighbours:
-                self._reference(node_id, chunk).copy_(z)
+                self._reference(node_id).write(chunk, z)
 
-    def discard_corrections(self) -> None:
-        """Forget the exchanges under way, which after a load belong to parameters that are gone."""
-        for link in self.links:
-            link.exchanges.clear()
+    def note_load(self, own_step: int) -> None:
+        """Note that the parameters have been replaced. The corrections that are under way will be dropped."""
+        self.loads.note_load(own_step)
+        self._from_before_load = WeakSet(exchange for link in self.links for exchange in link.exchanges)
+        self.staleness.note_caught_up()
+        self.divergence.start_from(self._parameters.largest_magnitude())
+        if self.tracker:
+            self.tracker.restart()
 
-    def step(self, step: int, is_training: bool = True) -> list[Chunk]:
+    def step(self, step: int, own_step: int, is_training: bool = True) -> list[Chunk]:
         """Apply the finished exchanges, answer the peers' requests and make new ones. This waits for nothing.
 
+        ``step`` is the job's number for this step, and ``own_step`` the count in this rank's loop, which may be lower.
         Return the chunks that could not be sent, because they were not finite or too large.
         """
         if is_training:
             self._stepped_at.append(time.monotonic())
             intervals = [later - earlier for earlier, later in itertools.pairwise(self._stepped_at)]
-            self._median_step_seconds = statistics.median_low(intervals or [0.0])
-        self._own_step, self._has_stepped_since_close = step, True
-        new_steps, self._last_credited_step = max(is_training, self.job_step - self._last_credited_step), self.job_step
+            self.step_seconds = statistics.median_low(intervals or [0.0])
+        self._step, self._has_stepped_since_close = step, True
+        new_steps = max(is_training, self._note_job_step(self.job_step))
         self._credited_steps += new_steps
+        self.divergence.note_steps(new_steps)
+        self.loads.follow([link.sender for link in self.links], own_step)
         self._follow_graph()
         with self.worker.paused():
             finished = self._take_finished()
             plan = self._plan_corrections(finished)
             self._parameters.run(plan._replace(reads=[*self._answer(), *self._ask(new_steps)]))
             if self.tracker:
-                self.tracker.review(self.links, self._median_step_seconds, is_training)
+                self.tracker.review(self.links, self.step_seconds, is_training)
         return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
+
+    def finished_chunks(self) -> list[Chunk]:
+        """Return the chunks whose corrections the next plan will hold for certain."""
+        return [item.chunk for link in self.links for item in link.exchanges if item.is_done and item.weight]
 
     def apply(self) -> None:
         """Between steps, apply the finished exchanges. Once all ranks have closed and applied, the sum is exact."""
@@ -128,11 +147,17 @@ class PairwiseGossip:
 
     def note_all_at(self, step: int) -> None:
         """Take the step count that all ranks have agreed on. After a load, it is lower than what was heard before."""
-        self.heard_step, self._own_step, self._last_credited_step = 0, step, step
+        self._note_job_step(step)
+        self.heard_step, self._step = 0, step
+
+    def _note_job_step(self, step: int) -> int:
+        jump, self._last_credited_step = max(0, step - self._last_credited_step), step
+        self.staleness.note_step(jump)
+        return jump
 
     def pace(self) -> Pace:
         links = [self._steps_per_model(throughput) for throughput in self._throughputs.values()] or [0.0]
-        return Pace(self._median_step_seconds, min(links), statistics.median_low(links), max(links))
+        return Pace(self.step_seconds, min(links), statistics.median_low(links), max(links))
 
     def _follow_graph(self) -> None:
         """Forget the ranks that are no longer neighbours. Exchanges with those that stay are not disturbed."""
@@ -163,23 +188,35 @@ class PairwiseGossip:
             throughput.note(self._credited_steps, exchange.chunk.length)
         if exchange.seconds is not None and link in self._cycles:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
-            step_seconds = min(filter(None, (self._median_step_seconds, link.sender.step_seconds)), default=0.0)
+            step_seconds = min(filter(None, (self.step_seconds, link.sender.step_seconds)), default=0.0)
             self._cycles[link].window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds)
 
     def _plan_corrections(self, finished: list[tuple[Link, Exchange]]) -> Plan:
         tracker, links, corrections = self.tracker, [], []
         for link, exchange in finished:
-            if exchange.difference is not None:
+            if exchange.difference is not None and exchange not in self._from_before_load:
+                if exchange.is_catching_up:
+                    self.staleness.note_caught_up(
+                        exchange.weight * exchange.chunk.length / self._parameters.layout.width
+                    )
                 gains = tracker.accept(link, exchange.gains) if tracker else []
                 corrections.append(Correction(exchange.chunk, exchange.difference, exchange.weight, gains))
                 links.append(link)
         return Plan(corrections, [], partial(tracker.detector.note_slopes, links) if tracker else None)
 
     def _answer(self) -> Iterable[tuple[Chunk, Deliver]]:
+        job_step = self._last_credited_step
         for link in self.links:
+            most_lag = MANY_STEPS + UNUSUAL_FACTOR * link.usual_lag(job_step)
             while not link.is_broken and (request := link.next_request()):
-                exchange = self._new_exchange(link, request.chunk, request.serial, request.weight)
-                yield request.chunk, link.answer(exchange, self._describe(link))
+                # Values from far-apart steps must not mix. A stale rank learns from the refusal that it is one.
+                if request.sender.loads != self.loads.count or abs(job_step - request.sender.job_step) > most_lag:
+                    link.decline(self._describe(link))
+                else:
+                    yield (
+                        request.chunk,
+                        link.answer(self._new_exchange(link, request.chunk, request.serial, request.weight)),
+                    )
 
     def _ask(self, new_steps: int) -> Iterable[tuple[Chunk, Deliver]]:
         width, degree = self._parameters.layout.width, len(self._neighbours)
@@ -192,8 +229,8 @@ class PairwiseGossip:
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
-            for chunk in self._cycles[link].chunks(models, in_flight, self._median_step_seconds):
-                yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1), self._describe(link))
+            for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds):
+                yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1))
 
     def _new_exchange(self, link: Link, chunk: Chunk, serial: int, most_weight: float = 1.0) -> Exchange:
         held = [
@@ -202,10 +239,13 @@ class PairwiseGossip:
             if other is not link
             and (weights := [item.weight for item in other.exchanges if item.chunk.overlaps(chunk)])
         ]
-        reference = self._reference(link.connection.node_id, chunk) if self.encoding.keeps_references else None
+        reference = self._reference(link.connection.node_id) if self.encoding.keeps_references else None
         weight = min(most_weight, available_weight(held, max(1, len(self._neighbours))))
-        pairing = Pairing(chunk.length, self.encoding, serial, reference)
-        return Exchange(chunk, serial, weight, pairing, self._offer_gains(link, chunk))
+        pairing = Pairing(chunk, self._lengths(chunk), self.encoding, serial, reference)
+        return Exchange(serial, weight, pairing, self._offer_gains(link, chunk), self._describe(link), self.divergence)
+
+    def _lengths(self, chunk: Chunk) -> list[int]:
+        return [segment.length for segment in self._parameters.layout.segments(chunk)]
 
     def _offer_gains(self, link: Link, chunk: Chunk) -> Gains | None:
         if self.tracker is None or not self.tracker.generation:
@@ -219,19 +259,24 @@ class PairwiseGossip:
     def _steps_per_model(self, throughput: Throughput) -> float:
         return throughput.steps_per_model(self._credited_steps, self._parameters.layout.width)
 
-    @torch.inference_mode(False)
-    def _reference(self, node_id: int, chunk: Chunk) -> torch.Tensor:
+    def _reference(self, node_id: int) -> Reference:
         if node_id not in self._references:
-            width = self._parameters.layout.width
-            self._references[node_id] = torch.zeros(width, dtype=self.encoding.dtype, device="cpu")
-        return self._references[node_id][chunk.start : chunk.stop]
+            self._references[node_id] = new_reference(self._parameters.layout, self.encoding.dtype)
+        return self._references[node_id]
 
     def _describe(self, link: Link) -> Sender:
-        sender = Sender(self.job_step, self._median_step_seconds, len(self._neighbours))
-        if self.tracker is None:
-            return sender
-        slope = self.tracker.detector.slopes.get(link.connection.node_id, 0.0)
-        return sender._replace(generation=self.tracker.generation, slope=slope)
+        tracker = self.tracker
+        return Sender(
+            job_step=self._last_credited_step,
+            step_seconds=self.step_seconds,
+            neighbours=len(self._neighbours),
+            generation=tracker.generation if tracker else 0,
+            slope=tracker.detector.slopes.get(link.connection.node_id, 0.0) if tracker else 0.0,
+            is_stale=self.staleness.is_stale,
+            loads=self.loads.count,
+            loaded_at=self.loads.loaded_at,
+            diverged=self.divergence.origin,
+        )
 
     def _open_links(self) -> list[Link]:
         connections = (neighbour.connection for neighbour in self._neighbours.values())
@@ -248,4 +293,5 @@ class PairwiseGossip:
         message = parse(data)
         if message.kind != Kind.CLOSED:
             self.heard_step = max(self.heard_step, message.sender.job_step)
+        self.divergence.hear(connection.node_id, message.sender)
         self._link(connection).receive(message)

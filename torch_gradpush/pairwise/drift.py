@@ -1,5 +1,6 @@
 """The drift estimate ``h`` of one process's parameters, on their devices. ``tracking.py`` says how it is learned."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,7 +9,7 @@ import torch
 
 from .gradient_scale import GradientScale
 from .interfaces import Deliver
-from .layout import Segment, match_range, read_range
+from .layout import Chunk, Layout, Segment, match_range, read_range
 from .staging import Staging
 
 _MEASURE_EVERY = 8
@@ -17,18 +18,21 @@ _MEASURE_EVERY = 8
 class Drift:
     """Corrects the gradients by ``h``, and measures how the optimizer responds to them.
 
-    With ``may_lend``, the optimizer only reads its gradients, so that ``h``'s own memory can hold them in a step.
+    With ``may_lend``, the optimizer only reads ``param.grad``, so that ``h``'s own memory can stand in for that in a
+    step. A negative stepsize means that the optimizer maximizes.
     """
 
-    def __init__(self, params: list[torch.Tensor], staging: Staging, dtype: torch.dtype, may_lend: bool) -> None:
-        self.params, self._staging, self._dtype, self._may_lend = params, staging, dtype, may_lend
+    def __init__(
+        self, params: list[torch.Tensor], layout: Layout, staging: Staging, dtype: torch.dtype, may_lend: bool
+    ) -> None:
+        self.params, self._layout, self._staging, self._dtype, self._may_lend = params, layout, staging, dtype, may_lend
         with torch.inference_mode(False):
             self._estimates = [
                 torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32)) for param in params
             ]
             self.scales = [GradientScale(param) for param in params]
         self._steps = [0] * len(params)
-        self._gradients: dict[int, torch.Tensor] = {}
+        self._kept_gradients: dict[Chunk, list[torch.Tensor | None]] = {}
         self.is_damaged = False
         """Whether a step has overwritten ``h`` since the last ``zero``."""
 
@@ -49,21 +53,35 @@ class Drift:
             if param in stepsizes and param.numel() and (gradient := param.grad) is not None and not gradient.is_sparse
         }
 
-    def keep_for_slopes(self, gradients: dict[int, torch.Tensor]) -> None:
-        self._gradients = gradients
+    @torch.no_grad()
+    def keep_for_slopes(
+        self,
+        chunks: list[Chunk],
+        gradients: dict[int, torch.Tensor],
+        stepsizes: dict[torch.Tensor, float],
+        loss_scale: float,
+    ) -> None:
+        """Copy these chunks of the gradients of the loss that is minimized, before the optimizer can change them."""
 
-    def report_slopes(self, vectors: list[tuple[list[Segment], list[torch.Tensor]]], deliver: Deliver | None) -> None:
+        def part(position: int, start: int, stop: int) -> torch.Tensor | None:
+            if position not in gradients:
+                return None
+            factor = math.copysign(1 / loss_scale, stepsizes[self.params[position]])
+            return read_range(gradients[position], start, stop).to(self._dtype) * factor
+
+        self._kept_gradients = {chunk: [part(*segment) for segment in self._layout.segments(chunk)] for chunk in chunks}
+
+    def report_slopes(
+        self, chunks: list[Chunk], vectors: list[tuple[list[Segment], list[torch.Tensor]]], deliver: Deliver | None
+    ) -> None:
         """Deliver the inner product of each vector with the kept gradients. A missing gradient counts as zero."""
-        gradients, self._gradients = self._gradients, {}
-        if not (deliver and gradients and vectors):
+        kept, self._kept_gradients = self._kept_gradients, {}
+        if not (deliver and kept and vectors):
             return
         slopes = []
-        for segments, parts in vectors:
-            terms = [
-                read_range(gradients[position], start, stop).to(self._dtype).dot(part).to(parts[0].device)
-                for (position, start, stop), part in zip(segments, parts)
-                if position in gradients
-            ]
+        for chunk, (_, parts) in zip(chunks, vectors):
+            pairs = zip(kept.get(chunk, ()), parts)
+            terms = [gradient.dot(part).to(parts[0].device) for gradient, part in pairs if gradient is not None]
             slopes.append(torch.stack(terms).sum(0, keepdim=True) if terms else parts[0].new_zeros(1))
         self._staging.fetch(slopes, deliver)
 
@@ -72,30 +90,41 @@ class Drift:
         self, gradients: dict[int, torch.Tensor], stepsizes: dict[torch.Tensor, float], loss_scale: float
     ) -> Iterator[None]:
         """In the block, these parameters have the gradient ``gradient - h``. Afterwards they have their own again."""
-        given, samples = {}, {}
+        lent, originals, samples = {}, {}, {}
         with torch.no_grad():
             for position, gradient in gradients.items():
-                param, estimate = self.params[position], self._estimates[position]
-                fits = self._may_lend and (estimate.dtype, estimate.stride()) == (gradient.dtype, gradient.stride())
-                out = estimate if fits else torch.empty_like(gradient)
-                given[position] = param.grad = torch.sub(gradient, estimate, alpha=loss_scale, out=out)
-                if stepsizes[param] and self._steps[position] % _MEASURE_EVERY == 0:
-                    samples[position] = [*map(self.scales[position].sample, (gradient, out, param))]
+                param, estimate, scale = self.params[position], self._estimates[position], self.scales[position]
+                factor = math.copysign(loss_scale, stepsizes[param])
+                is_measured = stepsizes[param] and self._steps[position] % _MEASURE_EVERY == 0
                 self._steps[position] += bool(stepsizes[param])
-        lent = {position: tensor._version for position, tensor in given.items() if tensor is self._estimates[position]}
-        self.is_damaged = True  # If the step raises, a non-finite gradient may have overwritten h.
+                before = [scale.sample(gradient)] if is_measured else []
+                if (
+                    self._may_lend
+                    and factor == 1
+                    and (estimate.dtype, estimate.stride()) == (gradient.dtype, gradient.stride())
+                ):
+                    corrected = param.grad = torch.sub(gradient, estimate, out=estimate)
+                    lent[position] = estimate._version
+                else:  # The optimizer may read the gradient through a reference or a flat buffer of its own.
+                    corrected = param.grad = gradient.contiguous() if 0 in gradient.stride() else gradient
+                    originals[position] = corrected, gradient.clone(), corrected.sub_(estimate, alpha=factor).any()
+                if is_measured:
+                    samples[position] = [*before, scale.sample(corrected), scale.sample(param)]
+        self.is_damaged = bool(lent)  # If the step raises, a non-finite gradient may have overwritten h.
         try:
             yield
         finally:
-            for position, gradient in gradients.items():
-                # Any other gradient has been cleared or replaced on purpose, and stays.
-                if self.params[position].grad is given[position]:
-                    self.params[position].grad = gradient
-        self.is_damaged = any(given[position]._version != version for position, version in lent.items())
+            for position in lent:
+                if self.params[position].grad is self._estimates[position]:  # Else it was cleared on purpose.
+                    self.params[position].grad = gradients[position]
+            for corrected, original, had_values in originals.values():
+                # An optimizer that zeroes the gradients itself relies on their staying zero.
+                corrected.detach().copy_(original.masked_fill_(had_values & ~corrected.any(), 0))
+        self.is_damaged = any(self._estimates[position]._version != version for position, version in lent.items())
         self._may_lend &= not self.is_damaged  # The optimizer or one of its hooks writes to the gradients.
         for position in lent:
-            torch.sub(gradients[position].detach(), given[position], out=given[position])
+            torch.sub(gradients[position].detach(), self._estimates[position], out=self._estimates[position])
         for position, rows in samples.items():
             param, scale = self.params[position], self.scales[position]
             parts = [row.to(self._dtype) for row in (*rows, scale.sample(param))]
-            self._staging.fetch(parts, partial(scale.note_step, stepsizes[param], loss_scale))
+            self._staging.fetch(parts, partial(scale.note_step, abs(stepsizes[param]), loss_scale))

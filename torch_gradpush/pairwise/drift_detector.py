@@ -8,6 +8,7 @@ Each term is the slope of a rank's loss towards the other's parameters. If both 
 the sum is negative on average, whatever their speeds. It stays positive if their own gradients keep them apart.
 """
 
+import math
 from collections import Counter
 
 import torch
@@ -35,7 +36,7 @@ class DriftDetector:
         for link, term in zip(links, terms.tolist()):
             slopes[link] += term
         for link, slope in slopes.items():
-            if slope:
+            if slope and math.isfinite(slope):  # A loss scaler lets overflowing gradients reach a fused optimizer.
                 node_id = link.connection.node_id
                 self.slopes[node_id] = slope
                 change = 1 if slope + link.sender.slope > 0 else -_PENALTY

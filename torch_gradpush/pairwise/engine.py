@@ -2,6 +2,7 @@
 
 import socket
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,16 +17,21 @@ from ..consensus.measurement import Monitor, Snapshot
 from ..consensus.progress import ProgressBar
 from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..errors import memory_limit
-from ..finite import update_error
+from ..finite import update_error, within
 from ..options import Options
-from ..state.groups import Group, ParameterGroups, describe_parameter
+from ..state.groups import Group, ParameterGroups, describe_parameter, signed_lr
+from . import divergence
 from .arithmetic import Encoding
 from .core import PairwiseGossip
 from .group import GroupNeighbours
 from .layout import Chunk
+from .loads import LoadWatch
 from .local_step import UnscaledStep
+from .messages import NOBODY, THE_SENDER
 from .monitors import NumberedMonitor
 from .parameters import LocalParameters
+from .reference import reference_bytes
+from .staleness import MANY_STEPS
 from .stored import ParameterStates
 from .tracking import Tracker
 
@@ -38,13 +44,16 @@ class PairwiseEngine(Engine):
     def __init__(self, options: Options, groups: ParameterGroups, step_base: Callback | None) -> None:
         self._options, self._groups, self.params = options, groups, []
         self._local_step = UnscaledStep(step_base)
-        self._neighbours = GroupNeighbours(options.topology)
+        self._neighbours = GroupNeighbours(options.topology, repairs=options.tolerates_deaths)
         self.gossip = PairwiseGossip(self._neighbours.present)
         self._exchanged: LocalParameters | None = None
         """The parameters that exchanges may be under way for. After a load they are not those of ``_states``."""
         self._steps = self._own_steps = 0
         self._expected_step: int | None = None
         self._has_equal_steps = False
+        self._load_watch = LoadWatch()
+        self._most_loads = 0
+        self._has_warned_of_divergence = False
         self._monitors: list[NumberedMonitor] = []
         self._measurements_on_this_graph: Counter[int] = Counter()
 
@@ -71,18 +80,29 @@ class PairwiseEngine(Engine):
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         return self._states.averages(self._steps)
 
+    def watch_loads(self, model: torch.nn.Module) -> None:
+        self._load_watch.watch(model)
+
     def note_load(self) -> None:
-        self.gossip.discard_corrections()
+        if self._exchanged:
+            self._exchanged.drop_deferred_corrections()
+            self.gossip.note_load(self._own_steps)
+
+    def _notice_loads(self) -> None:
+        if self._load_watch.has_loaded(self.params):
+            self.note_load()
 
     # Starting and stopping
 
     def prepare(self, backend: Backend) -> None:
+        self._neighbours.connect(backend)
+        if self._options.keeps_references:
+            self._check_memory(backend)
+
+    def _check_memory(self, backend: Backend) -> None:
         """Raise MemoryError on all ranks if some host cannot hold the references of all its ranks."""
-        if not self._options.keeps_references:
-            return
-        self._neighbours.regroup(backend)
         copies = len(self._neighbours.present())
-        needed = copies * self._states.parameters.layout.width * self._encoding().dtype.itemsize
+        needed = copies * reference_bytes(self._states.parameters.layout, self._encoding().dtype)
         hosts = backend.gather([socket.gethostname(), needed, memory_limit()], START_UP)
         totals: Counter[str] = Counter()
         for host, needed, _ in hosts.values():
@@ -106,6 +126,7 @@ class PairwiseEngine(Engine):
         return is_whole or place == [backend.rank, backend.size]
 
     def start(self, backend: Backend, is_newcomer: bool) -> None:
+        self._notice_loads()
         if self._exchanged:
             return
         self._neighbours.regroup(backend)
@@ -118,6 +139,7 @@ class PairwiseEngine(Engine):
             only_reads_gradients = is_plain_sgd or (base and type(base).step.__module__.startswith("torch.optim."))
             tracker = Tracker(parameters.track(may_lend=bool(only_reads_gradients)), is_plain_sgd)
         self.gossip.start(parameters, self._encoding(), self._steps, tracker)
+        self.gossip.loads.adopt(None if is_newcomer else self._most_loads)
         if not is_newcomer:  # A newcomer's neighbours have no references for it, so it starts from zero as they do.
             self.gossip.restart_references()
         for monitor in self._monitors:
@@ -149,14 +171,26 @@ class PairwiseEngine(Engine):
         self._exchange(backend)
         backend.set_step(number)
         self._measure_if_due(backend, self.gossip.job_step)
+        self._warn_of_divergence(backend)
+
+    def _warn_of_divergence(self, backend: Backend) -> None:
+        if (origin := self.gossip.divergence.origin) != NOBODY and not self._has_warned_of_divergence:
+            self._has_warned_of_divergence = True
+            warnings.warn(
+                f"the weights have blown up on rank {backend.node_id if origin == THE_SENDER else origin}, to over "
+                f"{divergence.FACTOR} times their recent size, and gossip spreads that to all ranks. Check that rank's "
+                "lr and data, and load an earlier checkpoint on every rank",
+                stacklevel=1,
+            )
 
     def _exchange(self, backend: Backend, is_training: bool = True) -> None:
         parameters, encoding = self._states.parameters, self.gossip.encoding
-        for chunk in self.gossip.step(self._steps, is_training):
+        self._neighbours.announce(self.gossip.step_seconds)
+        for chunk in self.gossip.step(self._steps, self._own_steps, is_training):
             # The chunk was read a while ago, and the user may have mended it since.
             segments = parameters.layout.segments(chunk)
             for segment, values in zip(segments, parameters.read(chunk).split([item.length for item in segments])):
-                if not encoding.can_carry(values):
+                if not within(values, encoding.limit):
                     where = self._where(backend, self._steps, self.params[segment.position])
                     raise update_error(where, values, encoding)
 
@@ -172,19 +206,20 @@ class PairwiseEngine(Engine):
         }
 
     def _stepsize(self, group: Group, number: int) -> float:
-        """Return the group's stepsize. A base optimizer that has no ``lr`` counts as having one of 1.
+        """Return the group's stepsize.
 
         With the paper's rule, a rank that has skipped numbers takes their stepsizes too, so that a slow rank's
         objective weighs no less. The sum is at most the first stepsize, the largest one known to be stable.
         """
-        if group.get("lr") is None:
-            return 1.0
+        if self._groups.stepped_by:  # Reading an lr that is a tensor would wait for its device.
+            return float(signed_lr(group)) if self._options.tracking else 0.0
         total = sum(self._groups.stepsize(group, step) for step in range(min(self._steps + 1, number), number + 1))
         return min(total, self._groups.stepsize(group, 1))
 
     def correcting(self, stepsizes: dict[torch.Tensor, float], loss_scale: float = 1.0) -> AbstractContextManager[None]:
         """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
-        return self.gossip.tracker.correcting(stepsizes, loss_scale) if self.gossip.tracker else nullcontext()
+        tracker = self.gossip.tracker
+        return tracker.correcting(stepsizes, loss_scale, self.gossip.finished_chunks()) if tracker else nullcontext()
 
     def defer(self, params: Collection[torch.Tensor]) -> None:
         """Hold back these parameters' corrections, until a later call leaves them out or the ranks meet."""
@@ -205,6 +240,7 @@ class PairwiseEngine(Engine):
     def quiesce(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
         if not (parameters := self._exchanged):
             return
+        self._notice_loads()
         while True:  # The ranks follow a change of membership at different times, so they may need another attempt.
             if backend.follow_membership():
                 on_regroup()
@@ -212,19 +248,34 @@ class PairwiseEngine(Engine):
             if backend.confirm_membership(activity):
                 break
         counts = [self._measurements_on_this_graph[position] for position in range(len(self._monitors))]
-        own = [self._steps, counts, self.gossip.has_corrections or parameters.has_deferred_corrections]
-        steps, all_counts, has_corrections = zip(*backend.gather(own, activity).values())
-        # A parameter that is equal on all ranks has been loaded or has never moved, so its corrections are out of date.
-        parameters.defer(model_state.equal_everywhere(backend, self.params if any(has_corrections) else [], activity))
+        has_corrections = self.gossip.has_corrections or parameters.has_deferred_corrections
+        own = [self._steps, counts, has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]
+        steps, all_counts, have_corrections, loads, were_stale = zip(*backend.gather(own, activity).values())
+        self._most_loads = max(loads)
+        # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
+        parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
         self.gossip.apply()
         parameters.drop_deferred_corrections()
         self.skip_to(max(steps))
         self._own_steps = self._steps
         self.gossip.note_all_at(self._steps)
+        if any(were_stale) or max(steps) - min(steps) >= MANY_STEPS:
+            self._catch_up(backend, parameters, activity)
         backend.set_step(self._steps)
+        self._warn_of_divergence(backend)
         for position, count in enumerate(counts):  # Some ranks may have started a measurement that this one has not.
             if any(theirs[position] > count for theirs in all_counts if position < len(theirs)):
                 self._measure(backend, position, self._steps)
+
+    def _catch_up(self, backend: Backend, parameters: LocalParameters, activity: str) -> None:
+        """Collective: give the stale ranks the mean of the others."""
+        is_stale = self.gossip.staleness.is_stale
+        if not all(backend.agree([is_stale], activity)):
+            # With a weight of zero, two stale ranks could not merge their values on the way.
+            for chunk, mean in _means(backend, parameters, parameters.read, activity, 1e-30 if is_stale else 1.0):
+                if is_stale:
+                    parameters.write(chunk, mean)
+        self.gossip.staleness.note_caught_up()
 
     def _close(self, backend: Backend, activity: str) -> None:
         def done(seconds: float) -> bool:
@@ -239,18 +290,17 @@ class PairwiseEngine(Engine):
     def shares(self) -> Iterator[list[Share]]:
         parameters = self._states.parameters
         for chunk in [*parameters.layout.chunks(z_bar.CHUNK)] or [Chunk(0, 0)]:
-            yield _whole_share(parameters.read(chunk))
+            yield _share(parameters.read(chunk))
 
     def synchronize(self, backend: Backend, activity: str) -> None:
         self._move_to_mean(backend, self._states.parameters.read, activity)
         self.gossip.restart_references()
+        self.gossip.loads.adopt(self._most_loads)
 
     def _move_to_mean(self, backend: Backend, read: Callable[[Chunk], torch.Tensor], activity: str) -> None:
         parameters = self._states.parameters
-        with ProgressBar(backend, activity, parameters.layout.width * parameters.dtype.itemsize) as bar:
-            for chunk in parameters.layout.chunks(z_bar.CHUNK):
-                z_bar.overwrite(backend, _whole_share(values := read(chunk)), activity, bar)
-                parameters.write(chunk, values)
+        for chunk, mean in _means(backend, parameters, read, activity):
+            parameters.write(chunk, mean)
 
     def statistics_weight(self, batches: int) -> float | None:
         return averaging.statistics_weight(batches)
@@ -275,7 +325,10 @@ class PairwiseEngine(Engine):
 
     def _measure(self, backend: Backend, position: int, job_step: int) -> None:
         self._measurements_on_this_graph[position] += 1
-        width, stepsize = self._states.parameters.layout.width, self._groups.stepsize(self._groups.all[0], job_step)
+        width, stepsize = (
+            sum(self._states.parameters.layout.sizes),
+            self._groups.stepsize(self._groups.all[0], job_step),
+        )
         snapshot = Snapshot(self.shares(), width, stepsize, self.bytes_sent, self.gossip.pace())
         serial = self._measurements_on_this_graph[position]
         self._monitors[position].measure(backend, snapshot, job_step, position, serial)
@@ -307,6 +360,7 @@ class PairwiseEngine(Engine):
 
     def end_loop(self, backend: Backend) -> None:
         if self._exchanged:
+            self._notice_loads()
             self._close(backend, "job_steps()")
             self._exchanged.defer(())
             self.gossip.apply()
@@ -323,5 +377,19 @@ class PairwiseEngine(Engine):
         return backend.barrier("waiting for all ranks", keep_waiting, number)
 
 
-def _whole_share(z: torch.Tensor) -> list[Share]:
-    return [Share(z[None], torch.ones(1, 1, dtype=torch.float64, device="cpu"))]
+def _share(z: torch.Tensor, weight: float = 1.0) -> list[Share]:
+    return [Share(z[None], torch.full((1, 1), weight, dtype=torch.float64, device="cpu"))]
+
+
+def _means(
+    backend: Backend,
+    parameters: LocalParameters,
+    read: Callable[[Chunk], torch.Tensor],
+    activity: str,
+    weight: float = 1.0,
+) -> Iterator[tuple[Chunk, torch.Tensor]]:
+    """Collective: yield each chunk with the ranks' weighted mean of what they ``read``."""
+    with ProgressBar(backend, activity, sum(parameters.layout.sizes) * parameters.dtype.itemsize) as bar:
+        for chunk in parameters.layout.chunks(z_bar.CHUNK):
+            z_bar.overwrite(backend, _share(values := read(chunk), weight), activity, bar)
+            yield chunk, values

@@ -4,16 +4,20 @@ import time
 
 import torch
 
+from ..finite import largest_magnitude
 from .arithmetic import Gains, Pairing
-from .layout import Chunk
+from .divergence import Divergence
 from .messages import Kind, Message, Sender
 
 
 class Exchange:
     """An exchange that this rank has started or agreed to. Until it ``is_done``, only the worker thread changes it."""
 
-    def __init__(self, chunk: Chunk, serial: int, weight: float, pairing: Pairing, gains: Gains | None) -> None:
-        self.chunk, self.serial, self.gains, self._pairing = chunk, serial, gains, pairing
+    def __init__(
+        self, serial: int, weight: float, pairing: Pairing, gains: Gains | None, sender: Sender, divergence: Divergence
+    ) -> None:
+        self.chunk, self.serial, self.gains, self.sender = pairing.chunk, serial, gains, sender
+        self._pairing, self._divergence = pairing, divergence
         self.weight = weight
         """At first the most that this rank can take, and at the end the weight to apply."""
         self.difference: torch.Tensor | None = None
@@ -21,33 +25,35 @@ class Exchange:
         self.seconds: float | None = None
         """At the asking rank, how long the exchange took without the waits for either rank's step."""
         self.bytes_sent = 0
-        self.is_out_of_range = self.is_done = False
+        self.is_catching_up = self.is_out_of_range = self.is_done = False
         self._started_at = 0.0
 
-    def request(self, z: torch.Tensor, sender: Sender, read_at: float) -> Message | None:
+    def request(self, z: torch.Tensor, read_at: float) -> Message | None:
         """Return the request for these values, or None if they cannot be sent."""
         if not self._can_send(z):
             self.give_up()
             return None
         self._started_at = read_at
-        request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, self._pairing.checksum(), sender)
+        request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, self._pairing.checksum(), self.sender)
         gains = self.gains.offer() if self.gains else b""
         return self._counted(request._replace(gains=gains, payload=self._pairing.encode(z)))
 
-    def answer(self, z: torch.Tensor, request: Message, sender: Sender, waited: float) -> Message:
+    def answer(self, z: torch.Tensor, request: Message, waited: float) -> Message:
         """Work out the correction, and return the answer from which the peer gets its own."""
-        pairing, answer = self._pairing, Message(Kind.DECLINED, self.serial, self.chunk, sender=sender, waited=waited)
+        pairing, answer = self._pairing, Message(Kind.DECLINED, self.serial, self.chunk, waited=waited)
         if request.checksum != pairing.checksum():
             pairing.reset_reference()
             answer = answer._replace(kind=Kind.MISMATCH)
         elif self._can_send(z):
             payload, gains = pairing.encode(z), b""
-            self.difference, signal = pairing.mix(request.payload)
-            self.weight *= signal
-            if self.gains and self.gains.generation == request.sender.generation:
+            self.difference = pairing.mix(request.payload)
+            is_mutual = self.sender.is_stale == request.sender.is_stale
+            if is_mutual and self.gains and self.gains.generation == request.sender.generation:
                 gains = self.gains.choose(request.gains, self.difference, self.weight)
-            answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, payload=payload)
-        self._counted(answer)
+            answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, signals=pairing.signals)
+            answer = answer._replace(payload=payload)
+            self._settle_weight(self.weight, request.sender)
+        answer = self._counted(answer._replace(sender=self.sender))
         self.is_done = True
         return answer
 
@@ -55,18 +61,26 @@ class Exchange:
         if answer.kind == Kind.MISMATCH:
             self._pairing.reset_reference()
         elif answer.kind == Kind.ANSWER:
-            self.difference, _ = self._pairing.mix(answer.payload)
-            self.weight = answer.weight
+            self.difference = self._pairing.mix(answer.payload, answer.signals)
+            self._settle_weight(answer.weight, answer.sender)
             if self.gains:
                 self.gains.accept(answer.gains)
             self.seconds = time.monotonic() - self._started_at - answer.waited
         self.is_done = True
 
+    def _settle_weight(self, weight: float, peer: Sender) -> None:
+        """If only one of the two ranks is stale, only that one moves."""
+        self.is_catching_up = self.sender.is_stale and not peer.is_stale
+        self.weight = 0.0 if peer.is_stale and not self.sender.is_stale else weight
+
     def give_up(self) -> None:
         self.is_done = True
 
     def _can_send(self, z: torch.Tensor) -> bool:
-        self.is_out_of_range = not self._pairing.encoding.can_carry(z)
+        largest = largest_magnitude(z)
+        self.is_out_of_range = not largest <= self._pairing.encoding.limit
+        if not self.is_out_of_range:
+            self.sender = self._divergence.check(self.sender, largest)
         return not self.is_out_of_range
 
     def _counted(self, message: Message) -> Message:

@@ -46,8 +46,11 @@ class Parameters(Protocol):
     def wait_for_deliveries(self) -> None:
         """Block until all that the plans have read has been delivered."""
 
+    def largest_magnitude(self) -> float:
+        """Return the largest magnitude of an element. This may wait for a device."""
+
     def read(self, chunk: Chunk) -> torch.Tensor:
-        """Return a copy of the chunk, on any device."""
+        """Return a copy of the chunk's values, on any device."""
 
 
 class Neighbour(NamedTuple):

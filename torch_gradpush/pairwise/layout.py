@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..quantizer import BLOCK
+
 
 class Chunk(NamedTuple):
     """A range of the model's elements."""
@@ -36,14 +38,18 @@ class Segment(NamedTuple):
 
 
 class Layout:
-    """Where each of the tensors, which have so many real elements, lies in the row."""
+    """Where each of the tensors, which have so many real elements, lies in the row.
+
+    Each starts on a block of the quantizer, which spreads a block's error over all its elements. Chunks start and stop
+    on blocks too. The gaps between the tensors count towards a chunk's length, but not towards its values.
+    """
 
     def __init__(self, sizes: list[int]) -> None:
-        self.sizes, self._starts = sizes, [0, *itertools.accumulate(sizes)]
-        self.width = self._starts[-1]
+        self.sizes, self.starts = sizes, [0, *itertools.accumulate(map(whole_blocks, sizes))]
+        self.width = self.starts[-1]
 
     def segments(self, chunk: Chunk) -> list[Segment]:
-        starts = self._starts
+        starts = self.starts
         return [
             Segment(position, max(0, chunk.start - starts[position]), min(size, chunk.stop - starts[position]))
             for position in range(bisect.bisect_right(starts, chunk.start) - 1, bisect.bisect_left(starts, chunk.stop))
@@ -53,6 +59,11 @@ class Layout:
     def chunks(self, length: int) -> Iterator[Chunk]:
         """Yield the whole row in chunks of that length."""
         return (Chunk(start, min(self.width, start + length)) for start in range(0, self.width, length))
+
+
+def whole_blocks(length: int) -> int:
+    """Round a number of elements up to whole blocks."""
+    return -(-length // BLOCK) * BLOCK
 
 
 def as_real(tensor: Tensor) -> Tensor:

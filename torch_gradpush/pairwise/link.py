@@ -32,6 +32,7 @@ class Link:
         self._asked: dict[int, Exchange] = {}
         self._withdrawn_up_to = 0
         self._closing = self._closed = 0
+        self._lags: deque[int] = deque(maxlen=32)
 
     @property
     def is_broken(self) -> bool:
@@ -43,17 +44,29 @@ class Link:
 
     # These methods run on the training thread.
 
-    def ask(self, exchange: Exchange, sender: Sender) -> Deliver:
+    def ask(self, exchange: Exchange) -> Deliver:
         """Start an exchange. Return the function that takes its chunk's values."""
         self.serial = exchange.serial
         self.exchanges.append(exchange)
-        return lambda z: self._submit(self._send_request, exchange, z, sender, time.monotonic())
+        return lambda z: self._submit(self._send_request, exchange, z, time.monotonic())
 
-    def answer(self, exchange: Exchange, sender: Sender) -> Deliver:
+    def answer(self, exchange: Exchange) -> Deliver:
         """Do what ``ask`` does, for the oldest of ``requests``."""
         request, arrived_at = self.requests.popleft()
         self.exchanges.append(exchange)
-        return lambda z: self._submit(self._send_answer, exchange, z, request, sender, time.monotonic() - arrived_at)
+        return lambda z: self._submit(self._send_answer, exchange, z, request, time.monotonic() - arrived_at)
+
+    def decline(self, sender: Sender) -> None:
+        """Turn down the oldest of ``requests``."""
+        request, _ = self.requests.popleft()
+        self._submit(self._send_refusal, Message(Kind.DECLINED, request.serial, sender=sender))
+
+    def usual_lag(self, job_step: int) -> int:
+        """Return by how many steps the peer's requests have lately been out of date, and take in the newest one's."""
+        usual = min(self._lags, default=0)
+        if self.requests:
+            self._lags.append(abs(job_step - self.requests[-1][0].sender.job_step))
+        return usual
 
     def take_finished(self) -> list[Exchange]:
         finished = [exchange for exchange in self.exchanges if exchange.is_done]
@@ -90,18 +103,20 @@ class Link:
 
     # These methods run on the worker thread.
 
-    def _send_request(self, exchange: Exchange, z: torch.Tensor, sender: Sender, read_at: float) -> None:
-        if request := exchange.request(z, sender, read_at):
+    def _send_request(self, exchange: Exchange, z: torch.Tensor, read_at: float) -> None:
+        if request := exchange.request(z, read_at):
             self._asked[exchange.serial] = exchange
             self._send(request)
 
-    def _send_answer(
-        self, exchange: Exchange, z: torch.Tensor, request: Message, sender: Sender, waited: float
-    ) -> None:
+    def _send_answer(self, exchange: Exchange, z: torch.Tensor, request: Message, waited: float) -> None:
         if request.serial <= self._withdrawn_up_to or self.is_broken:
             exchange.give_up()
         else:
-            self._send(exchange.answer(z, request, sender, waited))
+            self._send(exchange.answer(z, request, waited))
+
+    def _send_refusal(self, refusal: Message) -> None:
+        if refusal.serial > self._withdrawn_up_to:
+            self._send(refusal)
 
     def _take_answer(self, answer: Message) -> None:
         self._asked.pop(answer.serial).take_answer(answer)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from .layout import Chunk
 
-_HEADER = struct.Struct("<BqqqdhqfHIdfI")
+_HEADER = struct.Struct("<BqqqdQfII")
+_SENDER = struct.Struct("<qfHId?Iqi")
+NOBODY, THE_SENDER = -1, -2
 
 
 class Kind(IntEnum):
@@ -21,7 +23,7 @@ class Kind(IntEnum):
     CLOSED = 4
     """The answer to ``CLOSE``. It follows every answer that the closing rank will get."""
     DECLINED = 5
-    """The answer of a rank that cannot take part in this exchange."""
+    """The answer of a rank that cannot take part in this exchange, as when only one of the two has loaded weights."""
 
 
 class Sender(NamedTuple):
@@ -35,6 +37,13 @@ class Sender(NamedTuple):
     """With tracking, the generation of the rank's drift estimate."""
     slope: float = 0.0
     """Until tracking starts, the slope of the rank's loss towards the parameters of the rank that gets the message."""
+    is_stale: bool = False
+    loads: int = 0
+    """How often the rank's weights have been replaced by a load."""
+    loaded_at: int = 0
+    """The count in the rank's own loop at its last load."""
+    diverged: int = NOBODY
+    """The node id of the first rank whose weights blew up, or ``THE_SENDER``."""
 
 
 class Message(NamedTuple):
@@ -51,15 +60,19 @@ class Message(NamedTuple):
     """The seconds for which the request waited for the answering rank's step."""
     gains: bytes | memoryview = b""
     """With tracking, what ``Gains`` offers in a request or has chosen in an answer."""
+    signals: bytes | memoryview = b""
+    """In an answer, ``Pairing.signals``."""
     payload: bytes | memoryview = b""
 
     def header(self) -> bytes:
         """Return all but the payload."""
-        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, *self.sender, self.waited)
-        return _HEADER.pack(*fields, len(self.gains)) + self.gains
+        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, self.waited)
+        fixed = _HEADER.pack(*fields, len(self.gains), len(self.signals)) + _SENDER.pack(*self.sender)
+        return fixed + self.gains + self.signals
 
 
 def parse(data: memoryview) -> Message:
-    kind, serial, start, stop, weight, checksum, *sender, waited, length = _HEADER.unpack_from(data)
-    chunk, rest = Chunk(start, stop), data[_HEADER.size :]
-    return Message(kind, serial, chunk, weight, checksum, Sender(*sender), waited, rest[:length], rest[length:])
+    kind, serial, start, stop, weight, checksum, waited, gains, signals = _HEADER.unpack_from(data)
+    sender, rest = Sender(*_SENDER.unpack_from(data, _HEADER.size)), data[_HEADER.size + _SENDER.size :]
+    parts = rest[:gains], rest[gains : gains + signals], rest[gains + signals :]
+    return Message(kind, serial, Chunk(start, stop), weight, checksum, sender, waited, *parts)

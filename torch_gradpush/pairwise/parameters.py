@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import torch
 
+from ..finite import largest_magnitude
 from .drift import Drift
 from .interfaces import Correction, Plan
 from .layout import Chunk, Layout, Segment, as_real, match_range, read_range
@@ -35,7 +36,7 @@ class LocalParameters:
     def track(self, may_lend: bool) -> Drift:
         """Start a new drift estimate, which the plans then update."""
         self._drift = None  # The old estimate is freed before the new one is allocated.
-        self._drift = Drift(self.params, self.staging, self.dtype, may_lend)
+        self._drift = Drift(self.params, self.layout, self.staging, self.dtype, may_lend)
         return self._drift
 
     def defer(self, params: Collection[torch.Tensor]) -> None:
@@ -61,13 +62,16 @@ class LocalParameters:
             if self._drift and correction.gains:
                 self._drift.add(segments, parts, [gain * correction.weight for gain in correction.gains])
         if self._drift:
-            self._drift.report_slopes(uploaded, plan.on_slopes)
+            self._drift.report_slopes([item.chunk for item in plan.corrections], uploaded, plan.on_slopes)
         for chunk, deliver in plan.reads:
             self.staging.fetch(self._parts(chunk), deliver)
         self.staging.flush()
 
     def wait_for_deliveries(self) -> None:
         self.staging.wait()
+
+    def largest_magnitude(self) -> float:
+        return max(largest_magnitude(self._tensor(position).detach()) for position in range(len(self.params)))
 
     @torch.no_grad()
     def read(self, chunk: Chunk) -> torch.Tensor:

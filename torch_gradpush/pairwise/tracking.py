@@ -18,11 +18,16 @@ import torch
 from .arithmetic import Gains
 from .drift import Drift
 from .drift_detector import DriftDetector
-from .layout import Segment
+from .layout import Chunk, Segment
 from .link import Link
 
 _LARGEST_CHANGE = 0.5
 """An exchange changes ``h`` by at most this many typical gradients, so a jump of the parameters cannot swamp them."""
+_SMALL_STEPSIZE = 1 / 30
+"""Below this fraction of its largest value, a stepsize teaches ``h`` less and less.
+
+The corrections then come from earlier steps and from rounding, and dividing them by the stepsize would wind ``h`` up.
+"""
 _PATIENCE_STEPS = 50
 _PATIENCE_SECONDS = 2.0
 
@@ -41,21 +46,29 @@ class Tracker:
         # These are by the parameters' positions. One that has had no dense gradient for too long leaves the first two.
         self._stepsizes: dict[int, float] = {}
         self._last_trained_step: dict[int, int] = {}
+        self._largest_stepsizes: dict[int, float] = {}
         self._patience: dict[int, int] = {}
         self._last_learned_step: dict[Link, int] = {}
 
     @contextmanager
-    def correcting(self, stepsizes: dict[torch.Tensor, float], loss_scale: float) -> Iterator[None]:
-        """Return the block for the local step of these parameters, in which they have ``gradient - h``."""
+    def correcting(
+        self, stepsizes: dict[torch.Tensor, float], loss_scale: float, finished: list[Chunk]
+    ) -> Iterator[None]:
+        """Return the block for the local step of these parameters, in which they have ``gradient - h``.
+
+        Until tracking starts, the ``finished`` exchanges serve the test for drift.
+        """
         drift = self._drift
         gradients = drift.dense_gradients(stepsizes)
         if not self.generation and self.detector.has_found_drift:
             self._begin(1)
         if not self.generation:
-            drift.keep_for_slopes(gradients)
+            drift.keep_for_slopes(finished, gradients, stepsizes, loss_scale)
             yield
             return
-        self._stepsizes |= {position: stepsizes[drift.params[position]] for position in gradients}
+        self._stepsizes |= {position: abs(stepsizes[drift.params[position]]) for position in gradients}
+        for position in gradients:
+            self._largest_stepsizes[position] = max(self._stepsizes[position], self._largest_stepsizes.get(position, 0))
         self._last_trained_step |= dict.fromkeys(gradients, self._steps)
         try:
             with drift.correcting(gradients, stepsizes, loss_scale):
@@ -108,6 +121,7 @@ class Tracker:
             scale, gain = self._drift.scales[position], 0.0
             if stepsize := self._stepsizes.get(position):
                 gain = fraction * (1.0 if self._is_plain_sgd else scale.gradient_per_update) / (steps * stepsize)
+                gain *= min(1.0, stepsize / (_SMALL_STEPSIZE * self._largest_stepsizes[position])) ** 2
             limits.append((gain, _LARGEST_CHANGE * scale.typical_gradient))
         return Gains(self.generation, [segment.length for segment in segments], limits)
 

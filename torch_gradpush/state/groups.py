@@ -65,6 +65,12 @@ class ParameterGroups:
         return stepsize(float(group["lr"]), group["lr_decay"], self.strong_convexity or 0.0, step)
 
 
+def signed_lr(group: Group) -> Any:
+    """Return an optimizer's lr, or 1 if it has none. It is negative for one that steps along its gradients."""
+    lr = 1.0 if group.get("lr") is None else group["lr"]
+    return -1.0 * lr if group.get("maximize") else lr
+
+
 def parameter_name(groups: list[Group], group: int, position: int) -> str:
     names = groups[group].get("param_names", ())
     if position < len(names):  # torch does not name a parameter that is appended to a group by hand.

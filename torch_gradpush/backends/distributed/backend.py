@@ -264,6 +264,17 @@ class DistributedBackend(Backend):
     def connection_to(self, node_id: int) -> Connection | None:
         return self.connections.peers.get(node_id)
 
+    def connect_all(self) -> None:
+        if not self.membership:  # A job that goes on without lost ranks is fully connected already.
+            self.connect({*self.node_ids})
+
+    def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
+        self.connections.announce_neighbours(node_ids, seconds)
+
+    def announced_neighbours(self) -> dict[int, list[int]]:
+        statuses = {node_id: peer.status for node_id, peer in self.connections.peers.items() if not peer.closed_at}
+        return {node_id: status.neighbours for node_id, status in statuses.items() if status.neighbours is not None}
+
     def check_peers(self) -> None:
         self.connections.check_peers()
 

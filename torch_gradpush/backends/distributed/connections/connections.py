@@ -54,6 +54,8 @@ class Connections:
         self._looked_at = self.active_at
         self.exchanges = Listener()
         self._traffic = TrafficCounter()
+        self._neighbours: list[int] | None = None
+        self._neighbours_expire_at = math.inf
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
@@ -118,6 +120,13 @@ class Connections:
     def set_members(self, node_ids: list[int]) -> None:
         self.node_ids = node_ids
 
+    def announce_neighbours(self, node_ids: list[int] | None, seconds: float) -> None:
+        """Put them in this rank's status, for so many seconds."""
+        has_changed = node_ids != self._neighbours
+        self._neighbours_expire_at, self._neighbours = time.monotonic() + seconds, node_ids
+        if has_changed:
+            self.tell_all()
+
     def note_active(self) -> None:
         self.active_at = time.monotonic()
 
@@ -139,7 +148,9 @@ class Connections:
         exit_reasons = [item for item in list(self.exit_reasons.items()) if relay or item[0] == self.node_id]
         idle = time.monotonic() - self.active_at
         status = self.failure_policy.describe(peer) if self.failure_policy else Status()
-        return status._replace(notes=exit_reasons, traffic_count=self._traffic.count, idle_seconds=idle)
+        return status._replace(
+            notes=exit_reasons, traffic_count=self._traffic.count, idle_seconds=idle, neighbours=self._neighbours
+        )
 
     def _beat(self) -> None:
         """Watch the traffic, and send the heartbeats, which also keep idle connections open through firewalls."""
@@ -151,6 +162,8 @@ class Connections:
             if now > beat_at + min(self.timeout / 10, 0.5 if self.failure_policy else 5):
                 beat_at = now
                 self.tell_all()
+            if now > self._neighbours_expire_at:
+                self.announce_neighbours(None, math.inf)
             self._lanes.abandon_lost(self._closed_at)
             if self.failure_policy:
                 self.failure_policy.drop_silent()
