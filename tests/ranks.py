@@ -24,7 +24,7 @@ context.set_forkserver_preload(["preloaded"])
 # The server takes its path from the environment, not from this process.
 _PATHS = [
     str(Path(__file__).parents[1] / folder)
-    for folder in ("tests", "tests/pairwise", "tests/integrations", "examples/benchmarks")
+    for folder in ("tests", "tests/pairwise", "tests/site", "tests/integrations", "examples/benchmarks")
 ]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*_PATHS, os.environ.get("PYTHONPATH")]))
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]

@@ -9,7 +9,7 @@ import struct
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ import pytest
 import torch.distributed as dist
 from problem import read_scalars
 from ranks import run
+from trainees import KEY, free_address
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -155,3 +156,17 @@ def test_the_elastic_example(tmp_path):
     ):
         pass
     assert printed(tmp_path, "test accuracy") > 90
+
+
+@pytest.mark.slow
+def test_three_sites_with_their_own_classes_end_with_one_model_of_all(tmp_path, monkeypatch):
+    address, folders = free_address(), [tmp_path / name for name in "abc"]
+    monkeypatch.setenv("GRADPUSH_KEY", KEY)
+    with ExitStack() as stack:
+        for folder, classes in zip(folders, ("0123", "456", "789")):
+            folder.mkdir()
+            with monkeypatch.context() as patch:
+                patch.setenv("GRADPUSH_LISTEN" if "0" in classes else "GRADPUSH_PEERS", address)
+                stack.enter_context(started(folder, EXAMPLES / "sites.py", "--log-dir=runs", "--classes", *classes))
+    (accuracy,) = {printed(folder, "common model's accuracy on all digits is") for folder in folders}
+    assert accuracy > 90 and len(read_scalars(folders[1] / "runs")["consensus/gap"]) > 10

@@ -11,6 +11,7 @@ from .monitor import ConsensusMonitor
 from .optimizer import GradientPush
 from .parallel import GossipDataParallel
 from .preemption import Preemption
+from .site import Site
 
 migration.alias_moved_modules()
 
@@ -24,6 +25,7 @@ __all__ = [
     "PeerError",
     "Preemption",
     "Simulated",
+    "Site",
     "gradient_push_hook",
     "load_checkpoint",
     "min_consensus",

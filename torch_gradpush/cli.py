@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import importlib.util
+import json
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -14,6 +15,8 @@ from tqdm import tqdm
 from . import check, theory
 from .backends.simulated import check_graph_fits
 from .paper import benchmark, report
+from .site import keys, table
+from .site.status import read_status
 from .topology.graphs import NAMED, checked_edges, resolve
 from .topology.inspection import edge_estimate
 
@@ -35,8 +38,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="gradpush", description="Check gradient-push, and choose a topology.")
+    parser = argparse.ArgumentParser(prog="gradpush", description="Set up, watch and check gradient-push.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    commands.add_parser("key", help="print a new key for a job of sites").set_defaults(command=_key)
+
+    status = commands.add_parser("status", help="show the sites of a running job. It needs the key in GRADPUSH_KEY")
+    status.set_defaults(command=_status)
+    status.add_argument("address", metavar="HOST:PORT", help="any site that listens")
+    status.add_argument("--json", action="store_true", help="print the table as JSON")
 
     paper = commands.add_parser("paper", help="run the paper's estimation benchmark and draw its figures")
     paper.set_defaults(command=_paper)
@@ -72,6 +82,21 @@ def _parser() -> argparse.ArgumentParser:
     ):
         cluster.add_argument(flag, type=_at_least(float, 1e-6), default=default, help=f"{text} (default: {default:g})")
     return parser
+
+
+def _key(options: argparse.Namespace) -> int:
+    print(keys.new_key())
+    return 0
+
+
+def _status(options: argparse.Namespace) -> int:
+    try:
+        sites = read_status(options.address)
+    except ValueError as error:
+        print(f"gradpush: {error}", file=sys.stderr)
+        return 2
+    print(json.dumps(sites, indent=2) if options.json else "\n".join(table.as_lines(sites)))
+    return 0
 
 
 def _check(options: argparse.Namespace) -> int:

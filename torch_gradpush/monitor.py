@@ -3,6 +3,7 @@
 import os
 import warnings
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from .consensus.measurement import Monitor, Reading
 from .errors import check_count
 from .optimizer import GradientPush
 from .parallel import GossipDataParallel, node_behind
+from .site import Site, member_of, table
 
 _SUFFIX = ".gradpush"
 """This suffix marks the event files that a monitor wrote."""
@@ -19,10 +21,10 @@ class ConsensusMonitor:
     """A monitor that logs the consensus gap and the traffic to TensorBoard, as one run for the whole job.
 
     Build it on every rank. It measures in the background and never changes the training result, so a point appears a
-    few steps late. Closing it is collective.
+    few steps late. Closing it is collective. On a ``Site`` nothing is collective, and each site writes its own run.
 
     Args:
-        optimizer: the optimizer or the ``GossipDataParallel`` model to watch, until ``close()`` or the end of a
+        optimizer: the optimizer, ``GossipDataParallel`` model or ``Site`` to watch, until ``close()`` or the end of a
             ``with`` block.
         writer_or_log_dir: a directory, or your own ``SummaryWriter``, which stays open. One rank having either is
             enough, and the others may pass None.
@@ -43,13 +45,13 @@ class ConsensusMonitor:
 
     def __init__(
         self,
-        optimizer: GradientPush | GossipDataParallel,
+        optimizer: GradientPush | GossipDataParallel | Site,
         writer_or_log_dir: Any,
         every: int = 50,
         *,
         max_coordinates: int | None = 1 << 16,
     ) -> None:
-        self._node = node_behind(optimizer)
+        self._node = None if isinstance(optimizer, Site) else node_behind(optimizer)
         every = check_count("every", every, 1)
         most = None if max_coordinates is None else check_count("max_coordinates", max_coordinates, 1)
         self._directory, self._writer = None, None
@@ -68,8 +70,14 @@ class ConsensusMonitor:
         self._error: Exception | None = None
         self._attachment: ExitStack | None = ExitStack()
         monitor = Monitor(every, most, bool(self._directory or self._writer), self._log)
-        self._attachment.enter_context(self._node.monitoring(monitor))
-        self._attachment.enter_context(self._node.after_each_step(self._raise_writer_error))
+        if self._node:
+            self._attachment.enter_context(self._node.monitoring(monitor))
+            self._attachment.enter_context(self._node.after_each_step(self._raise_writer_error))
+        elif isinstance(optimizer, Site) and monitor.can_log:
+            self._site_step = member_of(optimizer).step
+            self._attachment.enter_context(
+                member_of(optimizer).after_each_step(partial(self._log_site, optimizer, monitor))
+            )
 
     def close(self) -> None:
         """Log what is still being measured, and stop. This is collective."""
@@ -86,7 +94,7 @@ class ConsensusMonitor:
             return
         attachment, self._attachment = self._attachment, None
         try:
-            if finish:
+            if finish and self._node:
                 self._node.finish_measuring()
                 self._raise_writer_error()
         finally:
@@ -99,7 +107,14 @@ class ConsensusMonitor:
         if error:
             raise error
 
+    def _log_site(self, site: Site, monitor: Monitor) -> None:
+        previous, self._site_step = self._site_step, member_of(site).step
+        if step := monitor.due(previous, self._site_step):
+            self._write(table.scalars(site.status()), step)
+            self._raise_writer_error()
+
     def _log(self, reading: Reading) -> None:
+        assert self._node
         if reading.writer is None and not self._warned:
             self._warned = True
             warnings.warn("ConsensusMonitor logs nothing: no living rank was given a writer or directory", stacklevel=2)
@@ -118,10 +133,13 @@ class ConsensusMonitor:
         }
         if self._node.options.tolerates_deaths:
             scalars["comm/ranks"] = reading.ranks
+        self._write(scalars, reading.step)
+
+    def _write(self, scalars: dict[str, float], step: int) -> None:
         try:
-            writer = self._open(reading.step)
+            writer = self._open(step)
             for tag, value in scalars.items():
-                writer.add_scalar(tag, value, reading.step)
+                writer.add_scalar(tag, value, step)
             writer.flush()
         except Exception as error:
             # This may be a background thread, so the error is raised after the next step instead.
@@ -129,7 +147,7 @@ class ConsensusMonitor:
 
     def _open(self, step: int) -> Any:
         if self._writer is None and self._directory:
-            directory = self._node.ranks.directory(self._directory)
+            directory = self._node.ranks.directory(self._directory) if self._node else self._directory
             for path in directory.glob(f"*tfevents*{_SUFFIX}"):
                 _retract(path, step)
             self._writer = self._make_writer(str(directory), filename_suffix=_SUFFIX)

@@ -24,7 +24,9 @@ class Mixer(Protocol):
     ``stepsizes`` has the lr of each parameter that takes the step, which is negative if the optimizer maximizes.
     """
 
-    def before_step(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any) -> AbstractContextManager[None]:
+    def before_step(
+        self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
+    ) -> AbstractContextManager[object]:
         """Return the block in which an optimizer takes its step."""
 
     def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
@@ -43,19 +45,27 @@ class OptimizerSteps:
         _register_hooks()
         _FOLLOWERS.add(self)
 
+    def close(self) -> None:
+        self.watch.stop()
+        _FOLLOWERS.discard(self)
+
     def before_step(self, optimizer: Optimizer, closure: object) -> None:
         if not (stepsizes := self._stepsizes(optimizer)):
             return
         refuse_capture()
         if isinstance(optimizer, GradientPush):
-            raise ValueError("GossipDataParallel already gossips these parameters, so use a plain torch optimizer")
+            raise ValueError(
+                "GossipDataParallel or Site already gossips these parameters, so use a plain torch optimizer"
+            )
         if closure and self._tracking:
             raise ValueError("tracking=True corrects the gradients before step(), so compute them without a closure")
         if self._in_step:  # One optimizer's step() is calling another's, or the last step() has raised.
             self._in_step.close()
         self._in_step = ExitStack()
         # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
-        self._in_step.enter_context(self._mixer.before_step(stepsizes, getattr(optimizer, "grad_scale", None)))
+        self._in_step.enter_context(
+            self._mixer.before_step(optimizer, stepsizes, getattr(optimizer, "grad_scale", None))
+        )
 
     def after_step(self, optimizer: Optimizer) -> None:
         if not (stepsizes := self._stepsizes(optimizer)):

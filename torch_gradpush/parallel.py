@@ -159,12 +159,11 @@ class _GroupMixer:
         self.node.connect(module)
         self._has_stepped = False
 
-    def before_step(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any) -> AbstractContextManager[None]:
+    def before_step(
+        self, optimizer: torch.optim.Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
+    ) -> AbstractContextManager[object]:
         self.node.prepare_step()
-        if not self.node.options.tracking:  # Reading a tensor's value would wait for its device.
-            return nullcontext()
-        numbers = {param: float(stepsize) for param, stepsize in stepsizes.items()}
-        return self._engine.correcting(numbers, 1.0 if loss_scale is None else float(loss_scale))
+        return self._engine.gossip.correcting(stepsizes, loss_scale)
 
     def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
         if not self._has_stepped:  # DDP can only have wrapped this model after its constructor.

@@ -55,6 +55,30 @@ def shaped_hosts(
         yield hosts
 
 
+@contextmanager
+def behind_nat(router: str) -> Iterator[str]:
+    """A host that reaches the others through ``router``, and that accepts no connection from them. Needs nftables."""
+    home = f"{router}-home"
+    rules = """table ip nat {
+        chain out { type nat hook postrouting priority 100; oif eth0 masquerade; }
+        chain inbound { type filter hook prerouting priority 0; iif eth0 ct state != established drop; }
+    }"""
+    _run(f"ip netns add {home}")
+    try:
+        _run(f"ip -n {router} link add inside up type veth peer name eth0 netns {home}")
+        _run(f"ip -n {router} address add 192.168.7.1/24 dev inside")
+        _run(f"ip -n {home} address add 192.168.7.2/24 dev eth0")
+        _run(f"ip -n {home} link set eth0 up")
+        _run(f"ip -n {home} route add default via 192.168.7.1")
+        for command, text in (("tee /proc/sys/net/ipv4/ip_forward", "1"), ("nft -f -", rules + "\n")):
+            subprocess.run(
+                f"ip netns exec {router} {command}".split(), input=text.encode(), check=True, capture_output=True
+            )
+        yield home
+    finally:
+        _run(f"ip netns delete {home}")
+
+
 def _open_tap(namespace: str, name: str, cleanup: ExitStack) -> int:
     with ThreadPoolExecutor(1, initializer=enter, initargs=(namespace,)) as thread:
         descriptor = thread.submit(latency.open_tap, name).result()

@@ -62,6 +62,9 @@ class Connection(Protocol):
     def post(self, *parts: Any) -> None:
         """Send the concatenation of the bytes-like ``parts``, in order and without waiting."""
 
+    def abort(self, problem: str) -> None:
+        """Close the connection, because the peer has broken the protocol."""
+
 
 def digest(data: Any) -> int:
     """Return a hash of ``data`` as an integer, for comparing with ``Ranks.agree``."""

@@ -73,7 +73,7 @@ def save_checkpoint(
 
     def write() -> dict[str, Any]:
         shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
-        with ProgressBar(ranks, _SAVE, None) as bar:
+        with ProgressBar(_SAVE, None, ranks.rank == 0) as bar:
             return files.write_shard(folder, ranks.node_id, shard, bar.update)
 
     try:

@@ -112,7 +112,7 @@ def unify(
         return _unify_stacked(slots, ranks.size, averaged), []
     matching, mismatched = _match(ranks, slots, activity)
     differing = _differing(ranks, matching, activity)
-    with ProgressBar(ranks, activity, sum(slots[name].tensor.nbytes for name in differing)) as bar:
+    with ProgressBar(activity, sum(slots[name].tensor.nbytes for name in differing), ranks.rank == 0) as bar:
         for names, combine in (
             ({*weighted}, partial(_average, weight)),
             ({*averaged} - {*weighted}, partial(_average, 1.0)),
@@ -169,7 +169,7 @@ def warn_if_different(ranks: Ranks, models: list[nn.Module], held: set[int]) -> 
 def equal_everywhere(ranks: Ranks, tensors: list[torch.Tensor], activity: str) -> set[torch.Tensor]:
     """Collective: return the tensors whose bits are the same on all ranks."""
     for elements in (slice(64), slice(None)):  # The first few elements rule out most tensors cheaply.
-        digests = [_digest_of(tensor.detach().flatten()[elements]) for tensor in tensors]
+        digests = [digest_of(tensor.detach().flatten()[elements]) for tensor in tensors]
         tensors = list(itertools.compress(tensors, ranks.agree(digests, activity)))
     return set(tensors)
 
@@ -190,11 +190,11 @@ def _match(ranks: Ranks, slots: dict[str, Slot], activity: str) -> tuple[dict[st
 def _differing(ranks: Ranks, slots: dict[str, Slot], activity: str) -> list[str]:
     """Return the names of the tensors whose values differ. Only these cross the network, and the rest stay exact."""
     names = [name for name, slot in slots.items() if slot.dense and slot.tensor.numel()]
-    equal = ranks.agree([_digest_of(slots[name].tensor) for name in names], activity)
+    equal = ranks.agree([digest_of(slots[name].tensor) for name in names], activity)
     return [name for name, same in zip(names, equal) if not same]
 
 
-def _digest_of(tensor: torch.Tensor) -> int:
+def digest_of(tensor: torch.Tensor) -> int:
     """Hash a tensor through copies, because handing it to numpy would make its storage unresizable for good."""
     checksum = hashlib.sha256()
     for chunk in _flat(tensor).view(torch.uint8).split(CHUNK):

@@ -7,6 +7,8 @@ from typing import Any
 
 from torch.optim.lr_scheduler import ChainedScheduler, LRScheduler, ReduceLROnPlateau, SequentialLR
 
+from ..errors import check_count
+
 
 def numbers(done: int, total: int, every: int | None, heard: Callable[[], int]) -> Iterator[int]:
     """Yield the numbers after ``done`` up to ``total``, jumping to what is ``heard`` but never past a multiple of
@@ -18,9 +20,12 @@ def numbers(done: int, total: int, every: int | None, heard: Callable[[], int]) 
         yield done
 
 
-def check_scheduler(scheduler: Any) -> None:
-    if any(not hasattr(part, "last_epoch") or isinstance(part, ReduceLROnPlateau) for part in _parts(scheduler)):
+def checked_arguments(total: int, every: int | None, scheduler: Any) -> tuple[int, int | None, Any]:
+    if scheduler is not None and any(
+        not hasattr(part, "last_epoch") or isinstance(part, ReduceLROnPlateau) for part in _parts(scheduler)
+    ):
         raise TypeError(f"scheduler must go by the step's number, which {type(scheduler).__name__} does not")
+    return check_count("total", total, 0), None if every is None else check_count("every", every, 1), scheduler
 
 
 def move_scheduler(scheduler: Any, steps: int, after_load: bool) -> None:

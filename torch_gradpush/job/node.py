@@ -233,12 +233,8 @@ class Node:
 
     def job_steps(self, total: int, every: int | None, scheduler: Any, start: int | None) -> Iterator[int]:
         """See ``GradientPush.job_steps``."""
-        total = check_count("total", total, 0)
-        every = None if every is None else check_count("every", every, 1)
         start = None if start is None else check_count("start", start, 0)
-        if scheduler is not None:
-            clock.check_scheduler(scheduler)
-        return self._numbers(total, every, scheduler, start)
+        return self._numbers(*clock.checked_arguments(total, every, scheduler), start)
 
     def _numbers(self, total: int, every: int | None, scheduler: Any, start: int | None) -> Iterator[int]:
         call, engine = "job_steps()", self.engine

@@ -7,8 +7,12 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import Any
 from weakref import WeakSet
+
+import torch
 
 from ..backends import Connection
 from ..consensus.measurement import Pace
@@ -20,7 +24,7 @@ from .interfaces import Correction, Deliver, Neighbour, Neighbours, Parameters, 
 from .layout import Chunk
 from .link import Link
 from .loads import LoadCount
-from .messages import Kind, Sender, parse
+from .messages import Kind, Message, Sender, parse
 from .reference import Reference, new_reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .tracking import Tracker
@@ -77,10 +81,28 @@ class PairwiseGossip:
         Where they do not, the checksums differ, and the references start again from zero.
         """
         self._follow_graph()
-        for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if self.encoding.keeps_references else ():
+        self._fill([self._reference(node_id) for node_id in self._neighbours if self.encoding.keeps_references])
+
+    def new_reference(self) -> Reference | None:
+        """Return a reference of zero, if this encoding uses any. Any thread may call this."""
+        return new_reference(self._parameters.layout, self.encoding.dtype) if self.encoding.keeps_references else None
+
+    def own_reference(self) -> Reference | None:
+        """Return a reference that holds the parameters."""
+        if reference := self.new_reference():
+            self._fill([reference])
+        return reference
+
+    def set_reference(self, node_id: int, reference: Reference | None) -> None:
+        """Start a new neighbour's link from values that it holds too."""
+        if reference:
+            self._references[node_id] = reference
+
+    def _fill(self, references: list[Reference]) -> None:
+        for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if references else ():
             z = in_blocks(self._parameters.read(chunk).cpu(), self._lengths(chunk))
-            for node_id in self._neighbours:
-                self._reference(node_id).write(chunk, z)
+            for reference in references:
+                reference.write(chunk, z)
 
     def note_load(self, own_step: int) -> None:
         """Note that the parameters have been replaced. The corrections that are under way will be dropped."""
@@ -115,9 +137,13 @@ class PairwiseGossip:
                 self.tracker.review(self.links, self.step_seconds, is_training)
         return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
 
-    def finished_chunks(self) -> list[Chunk]:
-        """Return the chunks whose corrections the next plan will hold for certain."""
-        return [item.chunk for link in self.links for item in link.exchanges if item.is_done and item.weight]
+    def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[None]:
+        """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
+        if not self.tracker:  # Reading a stepsize or a scale that is a tensor would wait for its device.
+            return nullcontext()
+        finished = [item.chunk for link in self.links for item in link.exchanges if item.is_done and item.weight]
+        numbers = {param: float(stepsize) for param, stepsize in stepsizes.items()}
+        return self.tracker.correcting(numbers, 1.0 if loss_scale is None else float(loss_scale), finished)
 
     def apply(self) -> None:
         """Between steps, apply the finished exchanges. Once all ranks have closed and applied, the sum is exact."""
@@ -152,12 +178,17 @@ class PairwiseGossip:
 
     def _note_job_step(self, step: int) -> int:
         jump, self._last_credited_step = max(0, step - self._last_credited_step), step
-        self.staleness.note_step(jump)
+        self.staleness.note_step(jump, is_alone=not self._neighbours)
         return jump
 
     def pace(self) -> Pace:
         links = [self._steps_per_model(throughput) for throughput in self._throughputs.values()] or [0.0]
         return Pace(self.step_seconds, min(links), statistics.median_low(links), max(links))
+
+    def link_figures(self, connection: Connection) -> tuple[float, float]:
+        """Return the steps that a link takes to carry the model, and the distance between its ends."""
+        link, throughput = self._links.get(connection), self._throughputs.get(connection.node_id)
+        return (self._steps_per_model(throughput), link.distance) if link and throughput else (0.0, 0.0)
 
     def _follow_graph(self) -> None:
         """Forget the ranks that are no longer neighbours. Exchanges with those that stay are not disturbed."""
@@ -186,6 +217,8 @@ class PairwiseGossip:
         self.bytes_sent += exchange.bytes_sent
         if exchange.difference is not None and (throughput := self._throughputs.get(link.connection.node_id)):
             throughput.note(self._credited_steps, exchange.chunk.length)
+        if exchange.difference is not None:
+            link.note_distance(exchange.squared_distance, exchange.chunk.length / self._parameters.layout.width)
         if exchange.seconds is not None and link in self._cycles:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
             step_seconds = min(filter(None, (self.step_seconds, link.sender.step_seconds)), default=0.0)
@@ -290,8 +323,15 @@ class PairwiseGossip:
 
     def receive(self, connection: Connection, data: memoryview) -> None:
         """Take a peer's message, on any thread. Each peer's messages must come in their order."""
-        message = parse(data)
+        self.take(connection, parse(data))
+
+    def take(self, connection: Connection, message: Message) -> None:
         if message.kind != Kind.CLOSED:
             self.heard_step = max(self.heard_step, message.sender.job_step)
         self.divergence.hear(connection.node_id, message.sender)
         self._link(connection).receive(message)
+
+    def is_flooded(self, connection: Connection) -> bool:
+        """Return whether a peer has far more requests waiting than the protocol allows."""
+        waiting = sum(request.chunk.length for request, _ in [*self._link(connection).requests])
+        return waiting > 8 * self._parameters.layout.width

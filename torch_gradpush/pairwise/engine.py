@@ -20,14 +20,14 @@ from ..errors import memory_limit
 from ..finite import update_error, within
 from ..options import Options
 from ..state.groups import Group, ParameterGroups, describe_parameter, signed_lr
-from . import divergence
 from .arithmetic import Encoding
 from .core import PairwiseGossip
+from .divergence import blow_up_warning
 from .group import GroupNeighbours
 from .layout import Chunk
 from .loads import LoadWatch
 from .local_step import UnscaledStep
-from .messages import NOBODY, THE_SENDER
+from .messages import THE_SENDER
 from .monitors import NumberedMonitor
 from .parameters import LocalParameters
 from .reference import reference_bytes
@@ -53,7 +53,6 @@ class PairwiseEngine(Engine):
         self._has_equal_steps = False
         self._load_watch = LoadWatch()
         self._most_loads = 0
-        self._has_warned_of_divergence = False
         self._monitors: list[NumberedMonitor] = []
         self._measurements_on_this_graph: Counter[int] = Counter()
 
@@ -164,7 +163,7 @@ class PairwiseEngine(Engine):
         if has_local_step:
             self._local_step.raise_late_error()
             stepsizes = self._stepsizes(number)
-            with self.correcting(stepsizes):
+            with self.gossip.correcting(stepsizes):
                 self._local_step.take(parameters, self._groups.all, stepsizes, partial(self._where, backend, number))
         self.skip_to(number)
         self._own_steps = self._expected_step or self._own_steps + 1
@@ -174,24 +173,17 @@ class PairwiseEngine(Engine):
         self._warn_of_divergence(backend)
 
     def _warn_of_divergence(self, backend: Backend) -> None:
-        if (origin := self.gossip.divergence.origin) != NOBODY and not self._has_warned_of_divergence:
-            self._has_warned_of_divergence = True
-            warnings.warn(
-                f"the weights have blown up on rank {backend.node_id if origin == THE_SENDER else origin}, to over "
-                f"{divergence.FACTOR} times their recent size, and gossip spreads that to all ranks. Check that rank's "
-                "lr and data, and load an earlier checkpoint on every rank",
-                stacklevel=1,
-            )
+        if (origin := self.gossip.divergence.take_news()) is not None:
+            warnings.warn(blow_up_warning("rank", backend.node_id if origin == THE_SENDER else origin), stacklevel=1)
 
     def _exchange(self, backend: Backend, is_training: bool = True) -> None:
         parameters, encoding = self._states.parameters, self.gossip.encoding
         self._neighbours.announce(self.gossip.step_seconds)
         for chunk in self.gossip.step(self._steps, self._own_steps, is_training):
             # The chunk was read a while ago, and the user may have mended it since.
-            segments = parameters.layout.segments(chunk)
-            for segment, values in zip(segments, parameters.read(chunk).split([item.length for item in segments])):
+            for position, values in parameters.split(chunk):
                 if not within(values, encoding.limit):
-                    where = self._where(backend, self._steps, self.params[segment.position])
+                    where = self._where(backend, self._steps, self.params[position])
                     raise update_error(where, values, encoding)
 
     def _where(self, backend: Backend, step: int, param: torch.Tensor) -> str:
@@ -215,11 +207,6 @@ class PairwiseEngine(Engine):
             return float(signed_lr(group)) if self._options.tracking else 0.0
         total = sum(self._groups.stepsize(group, step) for step in range(min(self._steps + 1, number), number + 1))
         return min(total, self._groups.stepsize(group, 1))
-
-    def correcting(self, stepsizes: dict[torch.Tensor, float], loss_scale: float = 1.0) -> AbstractContextManager[None]:
-        """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
-        tracker = self.gossip.tracker
-        return tracker.correcting(stepsizes, loss_scale, self.gossip.finished_chunks()) if tracker else nullcontext()
 
     def defer(self, params: Collection[torch.Tensor]) -> None:
         """Hold back these parameters' corrections, until a later call leaves them out or the ranks meet."""
@@ -389,7 +376,7 @@ def _means(
     weight: float = 1.0,
 ) -> Iterator[tuple[Chunk, torch.Tensor]]:
     """Collective: yield each chunk with the ranks' weighted mean of what they ``read``."""
-    with ProgressBar(backend, activity, sum(parameters.layout.sizes) * parameters.dtype.itemsize) as bar:
+    with ProgressBar(activity, sum(parameters.layout.sizes) * parameters.dtype.itemsize, backend.rank == 0) as bar:
         for chunk in parameters.layout.chunks(z_bar.CHUNK):
             z_bar.overwrite(backend, _share(values := read(chunk), weight), activity, bar)
             yield chunk, values

@@ -26,7 +26,7 @@ class Exchange:
         """At the asking rank, how long the exchange took without the waits for either rank's step."""
         self.bytes_sent = 0
         self.is_catching_up = self.is_out_of_range = self.is_done = False
-        self._started_at = 0.0
+        self._started_at = self.squared_distance = 0.0
 
     def request(self, z: torch.Tensor, read_at: float) -> Message | None:
         """Return the request for these values, or None if they cannot be sent."""
@@ -65,11 +65,13 @@ class Exchange:
             self._settle_weight(answer.weight, answer.sender)
             if self.gains:
                 self.gains.accept(answer.gains)
-            self.seconds = time.monotonic() - self._started_at - answer.waited
+            self.seconds = max(0.0, time.monotonic() - self._started_at - answer.waited)
         self.is_done = True
 
     def _settle_weight(self, weight: float, peer: Sender) -> None:
         """If only one of the two ranks is stale, only that one moves."""
+        assert self.difference is not None
+        self.squared_distance = float(self.difference.dot(self.difference))
         self.is_catching_up = self.sender.is_stale and not peer.is_stale
         self.weight = 0.0 if peer.is_stale and not self.sender.is_stale else weight
 

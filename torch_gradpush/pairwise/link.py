@@ -5,6 +5,7 @@ chunk, and the worker thread does the arithmetic and the sending. The worker run
 in the order of those jobs.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -32,6 +33,7 @@ class Link:
         self._asked: dict[int, Exchange] = {}
         self._withdrawn_up_to = 0
         self._closing = self._closed = 0
+        self._squared_distance = self._covered = 0.0
         self._lags: deque[int] = deque(maxlen=32)
 
     @property
@@ -67,6 +69,15 @@ class Link:
         if self.requests:
             self._lags.append(abs(job_step - self.requests[-1][0].sender.job_step))
         return usual
+
+    @property
+    def distance(self) -> float:
+        """The distance between the two ends' parameters, over about the last pass through the model."""
+        return math.sqrt(self._squared_distance / self._covered) if self._covered else 0.0
+
+    def note_distance(self, squared: float, share_of_model: float) -> None:
+        self._squared_distance += squared - share_of_model * self._squared_distance
+        self._covered += share_of_model * (1 - self._covered)
 
     def take_finished(self) -> list[Exchange]:
         finished = [exchange for exchange in self.exchanges if exchange.is_done]
@@ -119,7 +130,11 @@ class Link:
             self._send(refusal)
 
     def _take_answer(self, answer: Message) -> None:
-        self._asked.pop(answer.serial).take_answer(answer)
+        exchange = self._asked.get(answer.serial)
+        if exchange and (answer.kind != Kind.ANSWER or answer.chunk == exchange.chunk):
+            self._asked.pop(answer.serial).take_answer(answer)
+        else:
+            self.connection.abort("it has answered a request that was never made")
 
     def _take_confirmation(self, serial: int) -> None:
         for unanswered in [number for number in self._asked if number < serial]:

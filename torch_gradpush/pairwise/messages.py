@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .layout import Chunk
 
 _HEADER = struct.Struct("<BqqqdQfII")
-_SENDER = struct.Struct("<qfHId?Iqi")
+_SENDER = struct.Struct("<qfHId?Iqq")
 NOBODY, THE_SENDER = -1, -2
 
 

@@ -79,6 +79,11 @@ class LocalParameters:
         return torch.cat([part.to(parts[0].device) for part in parts])
 
     @torch.no_grad()
+    def split(self, chunk: Chunk) -> list[tuple[int, torch.Tensor]]:
+        """Return the position of each tensor in the chunk, with its values there."""
+        return [*zip((segment.position for segment in self.layout.segments(chunk)), self._parts(chunk))]
+
+    @torch.no_grad()
     def write(self, chunk: Chunk, values: torch.Tensor) -> None:
         segments = self.layout.segments(chunk)
         for segment, part in zip(segments, values.split([segment.length for segment in segments])):

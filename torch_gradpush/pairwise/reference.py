@@ -59,8 +59,7 @@ class CompactReference(Reference):
         codes, scales, exact, rows = self._views(chunk)
         blocks = values.float().view(-1, BLOCK)
         exact.copy_(blocks[rows])
-        torch.div(blocks.abs().amax(1, keepdim=True).clamp_(min=1e-30), _LEVELS, out=scales)
-        codes.copy_(torch.div(blocks, scales).round_())
+        torch._foreach_copy_([codes, scales], scaled_integers(blocks))
 
     def checksum(self, chunk: Chunk) -> int:
         codes, scales, exact, _ = self._views(chunk)
@@ -72,6 +71,12 @@ class CompactReference(Reference):
         exact = slice(bisect.bisect_left(self._exact_blocks, first), bisect.bisect_left(self._exact_blocks, last))
         rows = torch.tensor(self._exact_blocks[exact], dtype=torch.int64, device="cpu") - first
         return self._stored.view(-1, BLOCK)[first:last], self._scales[first:last], self._exact[exact], rows
+
+
+def scaled_integers(blocks: torch.Tensor) -> list[torch.Tensor]:
+    """Return int16 codes for the rows of ``blocks``, and the column of scales to multiply them by."""
+    scales = blocks.abs().amax(1, keepdim=True).clamp_(min=1e-30).div_(_LEVELS)
+    return [torch.div(blocks, scales).round_().to(torch.int16), scales]
 
 
 def _sum_of_words(values: torch.Tensor) -> int:

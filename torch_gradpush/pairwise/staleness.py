@@ -1,4 +1,4 @@
-"""Noticing that this rank has missed many of the job's steps, so that its weights would undo the others' work."""
+"""Noticing that this process has missed many of the job's steps, so that its weights would undo the others' work."""
 
 import logging
 import statistics
@@ -24,20 +24,26 @@ class Staleness:
         self._recent_jumps: deque[int] = deque(maxlen=10)
         self._stepped_at = time.monotonic()
         self._watching_until = 0.0
+        self._steps_alone = 0
 
     @property
     def is_stale(self) -> bool:
         return self._models_left > 0
 
-    def note_step(self, jump: int) -> None:
-        """Note that the job has taken so many steps since the last call, as far as this rank has heard."""
+    def note_step(self, jump: int, is_alone: bool) -> None:
+        """Note that the job has taken so many steps since the last call, as far as this rank has heard.
+
+        A rank that ``is_alone`` hears nothing. If it is slow too, it falls behind as if it had paused.
+        """
         now, usual = time.monotonic(), statistics.fmean(self._recent_jumps or [0])
-        if now > self._stepped_at + _PAUSE_SECONDS:
+        self._steps_alone = self._steps_alone + is_alone if now < self._watching_until else 0
+        if is_alone or now > self._stepped_at + _PAUSE_SECONDS:
             self._watching_until = now + max(_NEWS_SECONDS, now - self._stepped_at)
-        if now < self._watching_until and jump >= max(MANY_STEPS, UNUSUAL_FACTOR * usual):
+        if now < self._watching_until and jump >= max(MANY_STEPS, UNUSUAL_FACTOR * usual, 4 * self._steps_alone):
             self._models_left = _MODELS_TO_CATCH_UP
             logging.getLogger("torch_gradpush").warning(
-                "this rank has missed %d of the job's steps, so it takes the others' weights before its own count", jump
+                "this process has missed %d of the job's steps, so it takes the others' weights before its own count",
+                jump,
             )
         self._recent_jumps.append(jump)
         self._stepped_at = now

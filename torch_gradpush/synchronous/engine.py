@@ -154,7 +154,9 @@ class SynchronousEngine(Engine):
     def synchronize(self, backend: Backend, activity: str) -> None:
         self._cancel_early_pushes(backend, activity)
         buckets = self.rule.buckets
-        with ProgressBar(backend, activity, sum(bucket.push_sum.values[0].nbytes for bucket in buckets)) as bar:
+        with ProgressBar(
+            activity, sum(bucket.push_sum.values[0].nbytes for bucket in buckets), backend.rank == 0
+        ) as bar:
             for bucket in buckets:
                 bucket.read()
                 z_bar.overwrite(backend, bucket.push_sum.shares(), activity, bar)

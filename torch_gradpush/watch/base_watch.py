@@ -4,7 +4,8 @@ import functools
 import inspect
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,45 +19,28 @@ _PARAMETERS, _ELEMENTS = 4, 16
 _in_a_wrapper = ContextVar("in_a_wrapper", default=False)
 
 
-class BaseWatch:
-    """Steps the ``base`` optimizer, and warns if it undoes the mixing or is stepped without the wrapper.
+class MixingWatch:
+    """Samples the steps of an optimizer that is not torch's own, and warns once if it undoes the mixing."""
 
-    Each warning comes once. ``has_peers`` says whether either would matter.
-    """
-
-    def __init__(self, base: torch.optim.Optimizer, has_peers: Callable[[], bool]) -> None:
-        self._base, self._has_peers = base, has_peers
-        self._name = type(base).__name__
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        self._name = type(optimizer).__name__
         self._sample = _Sample([])
         # Each step of the window has three rows: the values before it, lr times the gradient, and the values after it.
         self._rows: list[torch.Tensor] = []
         self._steps = 0
-        self._next_window: int | None = None if type(base).step.__module__.startswith("torch.optim.") else 0
-        self._direct_updates = 0
-        self._warned_of_direct_updates = False
-        # Optimizers such as SAM hold another one that makes the update, so that one is watched too.
-        for optimizer in [base, *(item for item in vars(base).values() if isinstance(item, torch.optim.Optimizer))]:
-            if hasattr(optimizer, "_optimizer_step_post_hooks"):
-                weakref.finalize(self, optimizer.register_step_post_hook(_StepHook(self)).remove)
+        self._next_window: int | None = None if type(optimizer).step.__module__.startswith("torch.optim.") else 0
 
-    def step(self) -> None:
+    @contextmanager
+    def around_step(self, optimizer: torch.optim.Optimizer, has_peers: bool) -> Iterator[None]:
         self._steps += 1
-        watching = self._next_window is not None and self._steps > self._next_window and self._has_peers()
-        noted = self._note_inputs() if watching else None
-        token = _in_a_wrapper.set(True)
-        try:
-            self._base.step()
-        finally:
-            _in_a_wrapper.reset(token)
+        watching = has_peers and self._next_window is not None and self._steps > self._next_window
+        noted = self._note_inputs(optimizer.param_groups) if watching else None
+        yield
         if noted:
             self._rows.append(torch.stack([*noted, self._sample.values()]))
 
-    def after_step(self) -> None:
-        """Judge a finished window.
-
-        Call this once the wrapper's step is complete, as the user may have made warnings raise.
-        """
-        self._direct_updates = 0
+    def judge(self) -> None:
+        """Judge a finished window. Call this once the whole step is complete, as the user may make warnings raise."""
         length = len(self._rows)
         if length not in _WINDOWS:
             return
@@ -70,23 +54,53 @@ class BaseWatch:
             self._next_window = None
             warnings.warn(
                 f"{self._name} steers the parameters back to weights of its own, such as master weights, which undoes "
-                "the mixing: the ranks are drifting apart. Wrap an optimizer that adds its update to the parameters, "
+                "the mixing: the ranks are drifting apart. Use an optimizer that adds its update to the parameters, "
                 "and keep them in float32 with autocast",
                 stacklevel=2,
             )
 
-    def _note_inputs(self) -> tuple[torch.Tensor, torch.Tensor] | None:
+    def _note_inputs(self, groups: list[dict[str, Any]]) -> tuple[torch.Tensor, torch.Tensor] | None:
         """Sample the parameters and gradients before a step.
 
         A sampled parameter without a dense gradient ends the window.
         """
         if not (self._rows and self._sample.can_be_followed()):
             self._rows.clear()
-            self._sample = _Sample(self._base.param_groups)
+            self._sample = _Sample(groups)
         if not self._sample.params:
             return None
-        lr = self._base.param_groups[0].get("lr")
+        lr = groups[0].get("lr")
         return self._sample.values(), self._sample.gradients() * (1 if lr is None else lr)
+
+
+class BaseWatch:
+    """Steps the ``base`` optimizer, and warns if it undoes the mixing or is stepped without the wrapper.
+
+    Each warning comes once. ``has_peers`` says whether either would matter.
+    """
+
+    def __init__(self, base: torch.optim.Optimizer, has_peers: Callable[[], bool]) -> None:
+        self._base, self._has_peers = base, has_peers
+        self._name = type(base).__name__
+        self._mixing = MixingWatch(base)
+        self._direct_updates = 0
+        self._warned_of_direct_updates = False
+        # Optimizers such as SAM hold another one that makes the update, so that one is watched too.
+        for optimizer in [base, *(item for item in vars(base).values() if isinstance(item, torch.optim.Optimizer))]:
+            if hasattr(optimizer, "_optimizer_step_post_hooks"):
+                weakref.finalize(self, optimizer.register_step_post_hook(_StepHook(self)).remove)
+
+    def step(self) -> None:
+        token = _in_a_wrapper.set(True)
+        try:
+            with self._mixing.around_step(self._base, self._has_peers()):
+                self._base.step()
+        finally:
+            _in_a_wrapper.reset(token)
+
+    def after_step(self) -> None:
+        self._direct_updates = 0
+        self._mixing.judge()
 
     def attribute(self, name: str) -> Any:
         """Return the base's attribute. A method is wrapped to notice whether it updates the parameters."""

@@ -9,7 +9,7 @@ import torch
 from ..errors import listing
 
 
-def check_base(base: Any) -> None:
+def check_base(base: Any, use: str = "wrapped") -> None:
     if not isinstance(base, torch.optim.Optimizer):
         raise TypeError(f"wrap takes an optimizer instance, as in wrap(torch.optim.Adam(params)), got {base!r}")
     kinds = {kind.__name__ for kind in type(base).__mro__}
@@ -25,16 +25,16 @@ def check_base(base: Any) -> None:
         reason = "autograd cannot follow a message to another rank. Pass differentiable=False"
     else:
         return
-    raise ValueError(f"{type(base).__name__} cannot be wrapped: {reason}")
+    raise ValueError(f"{type(base).__name__} cannot be {use}: {reason}")
 
 
-def check_follows_mixing(base: torch.optim.Optimizer) -> None:
+def check_follows_mixing(base: torch.optim.Optimizer, use: str = "wrapped on several ranks") -> None:
     """Refuse a base that is known to hold weights of its own. ``base_watch.py`` notices the others."""
     if any("train_mode" in group for group in base.param_groups):
         raise ValueError(
-            f"{type(base).__name__} cannot be wrapped on several ranks: a schedule-free optimizer evaluates at a point "
-            "made from a second copy of the weights, which would drift apart between the ranks. Wrap the plain "
-            "optimizer, and for averaged weights pass average=True and evaluate inside optimizer.averaged()"
+            f"{type(base).__name__} cannot be {use}: a schedule-free optimizer evaluates at a point "
+            "made from a second copy of the weights, which would drift apart between the ranks. Use the plain "
+            "optimizer. For averaged weights, wrap it with average=True and evaluate inside optimizer.averaged()"
         )
 
 

@@ -1,4 +1,4 @@
-"""Telling the user when a ``GossipDataParallel`` model trains and no optimizer's step is seen."""
+"""Telling the user when a model trains and no optimizer's step is seen."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -38,7 +38,7 @@ class StepWatch:
         if self._watched is not None and not self._is_over:
             self._is_over = True
             warnings.warn(
-                "GossipDataParallel has seen backward passes but no optimizer step, so this rank is training by "
+                "the model has had backward passes but no optimizer step, so this rank is training by "
                 "itself. It gossips after the step() of a torch.optim.Optimizer that holds the model's own "
                 "parameters. Updates by hand, and optimizers that hold copies of them, go unnoticed",
                 stacklevel=1,

@@ -80,6 +80,9 @@ class Peer:
         """Send a message of a pairwise exchange, without waiting."""
         self._data.post(_ADDRESS.pack(*_EXCHANGE), *parts)
 
+    def abort(self, problem: str) -> None:
+        self.pair.close()
+
     def tell(self) -> None:
         """Send the present status soon."""
         self._wanted += 1

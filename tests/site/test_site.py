@@ -1,0 +1,344 @@
+"""Sites that join, train and finish, on loopback."""
+
+import json
+import pickle
+import socket
+import socketserver
+import threading
+import time
+
+import pytest
+import torch
+from problem import assert_same, read_scalars
+from torch import nn
+from trainees import KEY, Trainee, finish, free_address, links_of, side_by_side, steps, steps_until, vector
+
+from torch_gradpush import ConsensusMonitor, PeerError, Site
+from torch_gradpush.cli import main
+from torch_gradpush.site import copies, ending, joining, member, network
+
+
+def star(*targets, **options):
+    address = free_address()
+    hub = Trainee(target=targets[0], listen=address, name="hub", **options)
+    return [hub, *(Trainee(target=t, peers=[address], name=f"site {i}", **options) for i, t in enumerate(targets[1:]))]
+
+
+@pytest.mark.parametrize("bits", [2, 8, None])
+def test_only_the_steps_move_the_mean_and_finish_gives_it_to_all_on_a_line(bits, monkeypatch):
+    monkeypatch.setattr(network, "_WANTED_NEIGHBOURS", 0)
+    addresses, trainees = [free_address() for _ in range(4)], []
+    for index, address in enumerate(addresses):
+        torch.manual_seed(index)
+        model = nn.Sequential(nn.Linear(30, 20), nn.BatchNorm1d(20))
+        model.register_buffer("mask", torch.full((3,), -torch.inf if index == 0 else 1.0))
+        trainees.append(Trainee(model, listen=address, peers=addresses[:index][-1:], name=str(index), wire_bits=bits))
+    start = trainees[0].z
+    assert all(torch.equal(item.z, start) and item.model.mask[0] == -torch.inf for item in trainees)
+    for _ in range(30):
+        for index, trainee in enumerate(trainees):
+            trainee.model[1].running_mean.fill_(index)
+            for param in trainee.model.parameters():
+                param.grad = torch.full_like(param, index)
+            trainee.optimizer.step()
+        time.sleep(0.003)
+    assert links_of(trainees[0]) == {"0": {"1"}, "1": {"0", "2"}, "2": {"1", "3"}, "3": {"2"}}
+    assert (trainees[0].z - start).mean() < -0.3  # Its own gradient is zero, so that has come from the others.
+    finish(trainees)
+    assert_same([item.model.state_dict() for item in trainees], [trainees[0].model.state_dict()] * 4, 0)
+    assert_same(trainees[0].z, start - 30 * 0.05 * 1.5, 1e-4)
+    assert_same(trainees[0].model[1].running_mean, torch.full((20,), 1.5), 1e-6)
+
+
+def test_tracking_reaches_the_common_optimum_between_sites_of_different_dtypes():
+    address = free_address()
+    trainees = [Trainee(target=0, listen=address, tracking=True)]
+    for target, dtype in ((3, torch.float64), (9, torch.float32)):
+        trainees.append(Trainee(vector().to(dtype), target, peers=[address], tracking=True))
+    steps_until(trainees, lambda: all((item.z - 4).abs().max() < 0.01 for item in trainees))
+
+
+def test_a_restarted_listener_takes_the_job_s_weights_and_harms_nobody(caplog):
+    hub, *others = star(5, 5, 5)
+    address = next(iter(others[0].site._member._network.problems))
+    steps([hub, *others], 150)
+    hub.site.close()
+    left_at = time.monotonic()
+    with pytest.warns(UserWarning, match="cut off: it has lost site hub"):
+        steps_until(others, lambda: time.monotonic() > left_at + 1.3)
+    hub = Trainee(vector(-100), listen=address, name="hub")
+    steps_until([hub, *others], lambda: len(hub.site.status()) == 3 and hub.z.min() > 4.9)
+    steps([hub, *others], 20)
+    assert all(item.z.min() > 4.9 for item in others) and "has taken the weights of site site" in caplog.text
+    assert hub.site.status()[0]["step"] > 150
+
+
+def test_a_resumed_site_with_more_steps_gives_its_weights_and_the_numbers_go_on():
+    address = free_address()
+    fresh = Trainee(listen=address)
+    made = []
+    thread = threading.Thread(target=lambda: made.append(Trainee(vector(7), peers=[address], start=500)))
+    thread.start()
+    steps_until([fresh], lambda: made)
+    assert fresh.z.tolist() == [7] * 300 and next(made[0].site.job_steps(600)) > 500
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(fresh.optimizer, 0.99)
+    step = next(fresh.site.job_steps(10**4, scheduler=scheduler))
+    assert step > 500 and fresh.optimizer.param_groups[0]["lr"] == pytest.approx(0.05 * 0.99 ** (step - 1))
+
+
+def test_listening_sites_find_each_other_so_the_job_outlives_its_first_address():
+    first = free_address()
+    hub = Trainee(target=0, listen=first)
+    others = [Trainee(target=target, peers=[first], listen=free_address()) for target in (2, 4)]
+    others.append(Trainee(target=6, peers=[first]))
+    steps_until([hub, *others], lambda: all(len(links) == 3 for links in links_of(hub).values()))
+    hub.site.close()
+    steps(others, 120)
+    finish(others)
+    assert_same([item.z for item in others], [torch.full((300,), 4.0, dtype=torch.float64)] * 3, 0.05)
+
+
+def test_sites_that_all_name_each_other_start_from_one_model_and_equal_ones_send_none(monkeypatch):
+    for values in ((1, 2, 3), (4, 4, 4)):
+        addresses = [free_address() for _ in values]
+        trainees = side_by_side(
+            *(
+                lambda value=value, own=own, peers=addresses: Trainee(
+                    vector(value), listen=own, peers=peers, min_sites=3
+                )
+                for value, own in zip(values, addresses)
+            )
+        )
+        assert len({float(item.z.mean()) for item in trainees}) == 1
+        finish(trainees)
+        monkeypatch.setattr(joining.Joining, "upload", None)
+
+
+def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch):
+    monkeypatch.setattr(joining, "_LARGEST_EXACT_MODEL", 0)
+    address, weights = free_address(), torch.randn(2 * copies.PIECE + 5)
+    hub = Trainee(nn.ParameterList([weights.clone()]), listen=address)
+    newcomer = Trainee(vector(width=len(weights)), peers=[address])
+    assert 0 < (newcomer.z - weights).abs().max() < 1e-4
+    hub.step()
+    ends = [next(iter(item.site._member._gossip._references.values()))._stored for item in (hub, newcomer)]
+    assert torch.equal(*ends) and ends[0].any()
+
+
+@pytest.mark.parametrize("moment", ["before", "summing", "spreading"])
+def test_finish_ends_with_one_model_if_a_site_dies(moment, monkeypatch):
+    monkeypatch.setattr(member, "_REDIAL_SECONDS", 0.2)
+    addresses = [free_address() for _ in range(4)]
+    trainees = [Trainee(target=i, listen=own, peers=addresses[:i]) for i, own in enumerate(addresses)]
+    steps(trainees, 10)
+    trainees.sort(key=lambda item: item.site._member._site_id)
+    doomed, advance = trainees[0].site._member, ending.Ending.advance
+
+    def die():
+        doomed._network._hold = None
+        for session in doomed._network.sessions.values():
+            session.abort()
+        raise KeyError
+
+    def advance_or_die(self, rows, sessions):
+        if self is doomed._ending:
+            has_spread = sum(bool(row.result) for row in rows.values()) > 1
+            if (moment == "summing" and self.download) or has_spread:
+                die()
+        elif (
+            doomed._ending
+            and doomed._ending.result
+            and doomed.state != "closed"
+            and self is not trainees[1].site._member._ending
+        ):
+            return  # Only one site gets the result before its source dies.
+        advance(self, rows, sessions)
+
+    def end_badly():
+        with pytest.raises(KeyError), trainees[0].site:
+            die() if moment == "before" else None
+
+    monkeypatch.setattr(ending.Ending, "advance", advance_or_die)
+    side_by_side(end_badly, *(item.site.finish for item in trainees[1:]))
+    assert_same([item.z for item in trainees[2:]], [trainees[1].z] * 2, 0)
+
+
+def frozen(value):
+    model = nn.ParameterList([torch.zeros(300), torch.full((4,), value)])
+    model[1].requires_grad_(False)
+    return model
+
+
+def test_a_site_that_does_not_fit_is_told_why_and_the_job_goes_on(monkeypatch):
+    address = free_address()
+    trainees = [
+        Trainee(frozen(1.0), 0, listen=address, name="hub"),
+        Trainee(frozen(1.0).bfloat16(), 2, peers=[address]),
+    ]
+    for model, options, message in (
+        (frozen(1.0), {"key": KEY[::-1]}, "another key"),
+        (vector(), {}, "parameter '1' is frozen.* on site hub but absent"),
+        (frozen(2.0), {}, "parameter '1' is frozen, of shape"),
+        (frozen(1.0), {"wire_bits": 4}, "wire_bits is 2 on site hub but 4"),
+    ):
+        with pytest.raises(ValueError, match=message) as caught:
+            Trainee(model, peers=[address], **options)
+        assert KEY not in str(caught.value) and KEY[::-1] not in str(caught.value)
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="protocol version is 99"):
+        patch.setattr(member, "PROTOCOL", 99)
+        Trainee(frozen(1.0), peers=[address])
+    trainees[0].site._member._most_neighbours = 1
+    with pytest.raises(ValueError, match="site hub has no room"):
+        Trainee(frozen(1.0), peers=[address])
+    steps(trainees, 100)
+    assert abs(trainees[0].z[0] - 1) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"key": ""}, "no key. Run `gradpush key`"),
+        ({"key": "hunter2"}, "too short"),
+        ({"listen": None}, "GRADPUSH_LISTEN=.*GRADPUSH_PEERS="),
+        ({"listen": "29400"}, ":PORT for all interfaces"),
+        ({"peers": ["somewhere"]}, "HOST:PORT"),
+        ({"peers": "::1:29400"}, r"\[IPV6\]:PORT"),
+        ({"peers": ["https://localhost:1"]}, "HOST:PORT"),
+        ({"min_sites": 0}, "min_sites"),
+        ({"wire_bits": 3}, "wire_bits"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Site(vector(), **{"key": KEY, "listen": free_address()} | options)
+
+
+def test_waits_say_what_they_are_for_and_end(caplog, monkeypatch):
+    monkeypatch.setattr("torch_gradpush.site.waiting._QUIET_SECONDS", 0.1)
+    address = free_address()
+    with pytest.raises(PeerError, match=f"for a peer: {address} cannot be reached"):
+        Trainee(peers=[address], timeout=0.4)
+    with pytest.raises(PeerError, match="min_sites=2"):
+        Trainee(listen=address, min_sites=2, timeout=0.4)
+    assert "is waiting for a peer" in caplog.text and "is waiting for min_sites=2" in caplog.text
+    site = Trainee(listen=address).site
+    with pytest.raises(OSError, match="cannot listen"):
+        Trainee(listen=address)
+    with pytest.raises(TypeError, match="cannot be stored"):
+        pickle.dumps(site)
+
+
+def test_a_script_keeps_its_optimizers_scaler_accumulation_compile_and_frozen_parameters():
+    def script(index):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(3, 3).requires_grad_(False), nn.Linear(3, 8), nn.Linear(8, 2))
+        forward = torch.compile(model, backend="eager") if index else model
+        optimizers = [torch.optim.AdamW(model[1].parameters(), 0.02), torch.optim.SGD(model[2].parameters(), 0.05)]
+        site = Site(forward, key=KEY, **{"peers" if index else "listen": address})
+        scaler = torch.amp.GradScaler("cpu")
+
+        def step(number):
+            for _ in range(2):
+                inputs = torch.randn(16, 3)
+                loss = (forward(inputs) - (index - 1)).square().mean()
+                scaler.scale(loss * (torch.inf if (index, number) == (1, 5) else 1)).backward()
+            for optimizer in optimizers:
+                scaler.step(optimizer)
+                optimizer.zero_grad()
+            scaler.update()
+
+        return model, site, step
+
+    address = free_address()
+    models, sites, step_functions = zip(*map(script, range(3)))
+    for number in range(80):
+        for step in step_functions:
+            step(number)
+        time.sleep(0.001)
+    assert abs(models[0](torch.zeros(3)).mean()) < 0.75  # Alone, it would be at -1.
+    side_by_side(*(site.finish for site in sites))
+    assert_same([model.state_dict() for model in models], [models[0].state_dict()] * 3, 0)
+
+
+def test_unsuitable_optimizers_and_late_changes_are_named():
+    trainee = Trainee(frozen(1.0), listen=free_address())
+    with pytest.raises(ValueError, match="LBFGS cannot be used with Site"):
+        torch.optim.LBFGS(trainee.model[:1]).step(lambda: 0)
+    with pytest.raises(ValueError, match="another Site"):
+        Site(trainee.model, key=KEY, listen=free_address())
+    trainee.model[1].grad = torch.ones(4)
+    with pytest.warns(UserWarning, match="'1' was frozen"):
+        trainee.optimizer.step()
+    trainee.model.double()
+    with pytest.raises(RuntimeError, match="moved, cast or reshaped"):
+        trainee.step()
+
+
+def test_the_status_and_the_monitor_show_every_site_and_names_stay_text(capsys, monkeypatch, tmp_path):
+    assert main(["key"]) == 0
+    monkeypatch.setenv("GRADPUSH_KEY", key := capsys.readouterr().out)
+    monkeypatch.setenv("GRADPUSH_PEERS", f" {(address := free_address())},")
+    trainees = [Trainee(target=0, listen=address, peers=[], key=None, name="hub")]
+    trainees += [Trainee(target=3, key=None, name=name) for name in ("a\x1b[2J<b>", "hub")]
+    with ConsensusMonitor(trainees[1].site, tmp_path, every=10):
+        steps_until(
+            trainees,
+            lambda: all(
+                row["steps_per_second"] and row["links"][0]["mbit_per_second"] for row in trainees[1].site.status()
+            ),
+        )
+        steps(trainees, 10)
+    assert main(["status", address, "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert [(row["name"][:4], row["ranks"], row["state"]) for row in rows] == [
+        (name, 1, "training") for name in ("a?[2", "hub-", "hub-")
+    ]
+    (link,), distance = rows[0]["links"], float((trainees[0].z - trainees[1].z).norm())
+    assert link["distance"] == pytest.approx(distance, rel=0.7) and link["steps_per_model"] >= 1
+    assert main(["status", address]) == 0
+    assert "a?[2J<b>" in (text := capsys.readouterr().out) and "Mbit/s" in text and key.strip() not in text
+    scalars = read_scalars(tmp_path)
+    assert [*scalars["consensus/gap"].values()][-1] > 0 and "steps_per_second/a__2J_b_" in scalars
+    monkeypatch.setenv("GRADPUSH_KEY", KEY)
+    assert main(["status", address]) == 2 and "another key" in capsys.readouterr().err
+    assert main(["status", free_address()]) == 2 and "cannot be reached" in capsys.readouterr().err
+
+
+class Forwarder(socketserver.BaseRequestHandler):
+    """An HTTP proxy, or with a fixed ``target`` a forwarded port."""
+
+    def handle(self):
+        if not (target := self.server.target):
+            target = self.request.recv(4096).split()[1].decode()
+            self.request.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+        self.server.used = True
+        with socket.create_connection(target.rsplit(":", 1)) as onward:
+            threading.Thread(target=self._copy, args=(onward, self.request), daemon=True).start()
+            self._copy(self.request, onward)
+
+    def _copy(self, source, sink):
+        try:
+            while data := source.recv(65536):
+                sink.sendall(data)
+        except OSError:
+            pass
+
+
+@pytest.mark.parametrize("route", ["host name", "IPv6", "forwarded port", "proxy"])
+def test_a_site_is_reached_by(route, monkeypatch):
+    if route == "IPv6" and not socket.has_dualstack_ipv6():
+        pytest.skip("this machine has no IPv6")
+    address = dialled = free_address("::1" if route == "IPv6" else "127.0.0.1")
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Forwarder) as between:
+        between.target, between.used, between.daemon_threads = None if route == "proxy" else address, False, True
+        threading.Thread(target=between.serve_forever, args=(0.01,), daemon=True).start()
+        if route == "host name":
+            dialled = address.replace("127.0.0.1", "localhost")
+        elif route == "forwarded port":
+            dialled = f"127.0.0.1:{between.server_address[1]}"
+        elif route == "proxy":
+            monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{between.server_address[1]}")
+        trainees = [Trainee(vector(3), listen=address), Trainee(peers=[dialled])]
+        assert trainees[1].z.min() == 3 and between.used == (route in ("forwarded port", "proxy"))
+        finish(trainees)
+        between.shutdown()

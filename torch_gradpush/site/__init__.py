@@ -1,0 +1,161 @@
+"""Training across machines in different places, each of which runs its own script."""
+
+import atexit
+import os
+import socket
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+
+from ..backends.distributed.backend import world_size
+from ..errors import check_count
+from ..job import clock
+from ..options import AUTO, DEFAULT_TIMEOUT, Options
+from .endpoints import join_address, split_address
+from .frames import as_text
+from .keys import tls_contexts
+from .member import Member, Place, State
+from .model import SharedModel
+
+_OPEN: dict[Member, int] = {}
+"""The open sites, with their process ids. They gossip even if the script keeps no reference to them."""
+
+
+class Site:
+    """One place's part in a job that spans several, over TLS connections that need one open port and no root.
+
+    The constructor waits until this site has the job's weights. After that, the ``step()`` of any optimizer that holds
+    some of the model's parameters also mixes those with the neighbours', and waits for nobody. Any site may come or go
+    at any time. As a ``with`` block, it finishes at the end, or closes after an exception.
+
+    Args:
+        model: the model, built, loaded and on its device.
+        key: the job's secret, from ``gradpush key``. The default is ``GRADPUSH_KEY``.
+        listen: ``"HOST:PORT"`` or ``":PORT"``, on a machine that others can reach. The default is ``GRADPUSH_LISTEN``.
+        peers: the addresses of sites that listen. The default is ``GRADPUSH_PEERS``, split at spaces and commas.
+        name: this site's name in messages and in the status. The default is ``GRADPUSH_NAME``, or the host's name.
+        min_sites: the constructor waits until the job has so many sites.
+        start: the steps that the model's weights have had, after a resume from your own checkpoint.
+        process_group: this site's own ranks, by default the default group if there is one. It must have one rank.
+        timeout: the seconds that the constructor waits. A neighbour is dropped after as much silence, or after 20 s.
+        wire_bits: quantize to 2, 4 or 8 bits an element, or with None send the values as they are.
+        wire_dtype: ``torch.bfloat16`` or ``torch.float16`` halves the references, or else what is sent.
+        tracking: cancel the drift that non-IID data causes.
+
+    Raises:
+        ValueError: if an argument is wrong, or the peers have another key, model, options or protocol version.
+        PeerError: if no peer, or fewer than ``min_sites`` sites, have come within ``timeout``.
+        OSError: if the site cannot listen at ``listen``.
+    """
+
+    def __init__(
+        self,
+        model: torch.nn.Module,
+        *,
+        key: str | None = None,
+        listen: str | None = None,
+        peers: Sequence[str] | str | None = None,
+        name: str | None = None,
+        min_sites: int = 1,
+        start: int = 0,
+        process_group: dist.ProcessGroup | None = None,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+        wire_bits: int | None = 2,
+        wire_dtype: torch.dtype | None = None,
+        tracking: bool = False,
+    ) -> None:
+        place = _place(key, listen, peers, name)
+        min_sites, start = check_count("min_sites", min_sites, 1), check_count("start", start, 0)
+        wire = {"wire_bits": wire_bits, "wire_dtype": wire_dtype, "tracking": tracking}
+        options = Options.for_wrapping("exponential", timeout, AUTO, process_group=process_group, **wire)
+        if (ranks := world_size(process_group)) > 1:
+            raise ValueError(
+                f"a Site is one process, and this one's process group has {ranks} ranks. Start one process in each "
+                "place, or use GossipDataParallel among the ranks of a group"
+            )
+        shared = SharedModel(model)
+        if any({*shared.params} & {*other.model.params} for other in _OPEN):
+            raise ValueError("another Site already gossips these parameters: call its finish() or close() first")
+        self._member = Member(shared, options, place, start)
+        _OPEN[self._member] = os.getpid()
+        try:
+            self._member.join(min_sites)
+        except BaseException:
+            self.close()
+            raise
+
+    def finish(self) -> None:
+        """Go on exchanging until every living site has called this, give all the same model, and close.
+
+        Parameters and normalization statistics become the sites' mean, and other persistent buffers one site's.
+        """
+        if self._member.state is State.CLOSED:
+            return
+        try:
+            self._member.finish()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Leave the job at once. The others go on, and this site's model stays as it is."""
+        _OPEN.pop(self._member, None)
+        self._member.close()
+
+    def status(self) -> list[dict[str, Any]]:
+        """Return the job's table as this site knows it, without waiting.
+
+        Returns:
+            For each site a dict of ``name``, ``ranks``, ``step``, ``steps_per_second``, ``state`` and ``links``. Each
+            link has the other end's ``name``, ``mbit_per_second``, ``steps_per_model`` and ``distance``.
+        """
+        return self._member.status()
+
+    def job_steps(self, total: int, every: int | None = None, scheduler: Any = None) -> Iterator[int]:
+        """Yield the numbers of the job's steps, from where it is up to ``total``. A slow or late site skips some.
+
+        Args:
+            total: the last number, which no site skips.
+            every: this site skips no multiple of this, once its loop has begun.
+            scheduler: an lr scheduler to move to each number. Do not call its ``step()`` yourself.
+        """
+        return self._member.job_steps(*clock.checked_arguments(total, every, scheduler))
+
+    def __enter__(self) -> "Site":
+        return self
+
+    def __exit__(self, kind: object, *exception: object) -> None:
+        if kind is None:
+            self.finish()
+        self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Site cannot be stored. Save the model and your step, and pass that as start= to resume")
+
+
+def member_of(site: Site) -> Member:
+    """Return the object through which the package's adapters watch a site."""
+    return site._member
+
+
+def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | None, name: str | None) -> Place:
+    tls = tls_contexts(key)
+    listen = os.environ.get("GRADPUSH_LISTEN", "").strip() if listen is None else listen
+    peers = os.environ.get("GRADPUSH_PEERS", "") if peers is None else peers
+    peers = peers.replace(",", " ").split() if isinstance(peers, str) else peers
+    if not (listen or peers):
+        raise ValueError(
+            "this site would neither listen nor dial. Set GRADPUSH_LISTEN=:29400 on a machine that the others can "
+            "reach, and GRADPUSH_PEERS=HOST:29400 on the others"
+        )
+    addresses = [join_address(*split_address(peer, "each of the peers")) for peer in peers]
+    name = as_text(str(name or os.environ.get("GRADPUSH_NAME") or socket.gethostname()))[:64]
+    return Place(name, tls, listen, addresses)
+
+
+@atexit.register
+def _close_all() -> None:
+    for member in [member for member, process in _OPEN.items() if process == os.getpid()]:
+        member.close()
