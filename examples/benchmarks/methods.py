@@ -8,6 +8,7 @@ from datetime import timedelta
 from functools import partial
 from typing import Any
 
+import hosts
 import torch
 import torch.distributed as dist
 from streaming_diloco import StreamingDiLoCo
@@ -19,12 +20,16 @@ from torch.distributed.algorithms.model_averaging.averagers import PeriodicModel
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import ConsensusMonitor, GradientPush
+from torch_gradpush import ConsensusMonitor, GradientPush, Site
+from torch_gradpush.site import network
+from torch_gradpush.site.keys import new_key
+from torch_gradpush.topology.graphs import resolve
 
 Contender = tuple[nn.Module, Any]
 ALONE, OURS = "one rank alone", "gradient-push"
 STREAMING, SYNCHRONOUS = "Streaming DiLoCo", "synchronous gradient-push"
 POOLED, TRACKING = "one host with all the data", "gradient-push with tracking"
+SITES = "sites"
 own_address = "127.0.0.1"
 _kept_alive: list[object] = []
 
@@ -120,6 +125,22 @@ def gradient_push(task: Task, model: nn.Module, lr: float, log_dir: str | None =
     return model, optimizer
 
 
+def site(task: Task, model: nn.Module, lr: float, topology: str = "exponential", **options: Any) -> Contender:
+    """Sites on the graph that the topology gives asynchronous ranks. The process group only starts the race."""
+    rank, size = dist.get_rank(), dist.get_world_size()
+    dist.broadcast_object_list(key := [new_key()])
+    edges = {
+        edge for step in range(size) for edge in zip(*map(torch.Tensor.tolist, resolve(topology).edges(step, size)))
+    }
+    peers = [
+        f"{hosts.address(dst)}:29400" for src, dst in edges if src == rank and (src < dst or (dst, src) not in edges)
+    ]
+    network._WANTED_NEIGHBOURS = 0  # They would otherwise find more neighbours.
+    alone_group, _ = dist.new_subgroups(1)
+    Site(model, key=key[0], listen=":29400", peers=peers, min_sites=size, process_group=alone_group, **options)
+    return alone(task, model, lr)
+
+
 METHODS = {
     ALONE: alone,
     POOLED: alone,
@@ -133,4 +154,5 @@ METHODS = {
     SYNCHRONOUS: gradient_push,
     OURS: gradient_push,
     TRACKING: gradient_push,
+    SITES: site,
 }

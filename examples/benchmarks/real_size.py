@@ -16,13 +16,13 @@ from overheads import memory
 from torch_gradpush import GradientPush, save_checkpoint
 
 _LAYER = [(768,)] * 6 + [(2304,), (3072,), (2304, 768), (768, 768), (3072, 768), (768, 3072)]
-_SHAPES = [(50257, 768), (1024, 768), *_LAYER * 12, (768,), (768,)]
+SHAPES = [(50257, 768), (1024, 768), *_LAYER * 12, (768,), (768,)]
 _SLEEP, _WARM_UP, _STEPS = 0.4, 20, 40
 
 
 def _run(folder: str, rank: int) -> list[float]:
     torch.manual_seed(rank)
-    model = torch.nn.ParameterList([torch.empty(shape).normal_(std=0.02) for shape in _SHAPES])
+    model = torch.nn.ParameterList([torch.empty(shape).normal_(std=0.02) for shape in SHAPES])
     size = sum(param.nbytes for param in model)
     for param in model:  # the sleep stands for all passes over the matrices, so only the vectors have gradients
         param.grad = torch.randn_like(param) if param.dim() == 1 else None

@@ -18,12 +18,16 @@ import hosts
 import non_iid
 import overheads
 import real_size
+import site_costs
 import torch
 import turnover
 
 OTHERS = {
     "coding": costs.coding,
     "real-size": real_size.report,
+    "site-races": site_costs.races,
+    "site-size": site_costs.real_size,
+    "many-sites": site_costs.many,
     "fine-tuning": fine_tuning.report,
     "non-iid": non_iid.report,
     "round-trips": costs.round_trips,
