@@ -67,7 +67,7 @@ def test_no_object_sets_a_field_of_another_of_the_package_s_objects():
     stores = [node for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)]
     fields = {node.attr for node in stores if ast.unparse(node.value) == "self"}
     foreign = {ast.unparse(node) for node in stores if node.attr in fields and ast.unparse(node.value) != "self"}
-    assert foreign <= {"self._groups.base.state", "options._timeout"}  # These two objects are torch's.
+    assert foreign <= {"self._groups.base.state", "options._threads", "options._timeout"}  # These are torch's.
 
 
 def anchors_of(page):

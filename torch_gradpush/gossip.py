@@ -127,6 +127,5 @@ def _connect(tensor: torch.Tensor, call: str, rounds: int | None, options: Optio
     refusals.check_parameter(tensor, options.nodes if options.simulated else None)
     backend = options.open_backend(0)
     group = {"params": [tensor], "param_names": [f"{call} with rounds={rounds}"], "period": 1}
-    facts = agreement.describe([group], options, len(backend.node_ids), 0, call) | device_facts([group])
-    agreement.check(backend, options, facts)
+    agreement.check(backend, [group], options, 0, call, device_facts([group]))
     return backend

@@ -16,10 +16,12 @@ from ..topology.inspection import fingerprint
 _LAST_USED: dict[tuple[int, ...], int] = {}
 
 
-def check(backend: Backend, options: Options, facts: dict[str, str]) -> None:
-    """Collective: raise on every rank unless all have the same ``facts``, and the topology suits these ranks."""
+def check(
+    backend: Backend, groups: list[dict[str, Any]], options: Options, step: int, kind: str | None, more: dict[str, str]
+) -> None:
+    """Collective: raise on every rank unless all have the same set-up and ``more`` facts, and the topology fits."""
     if (size := len(backend.node_ids)) > 1:
-        _compare(backend, facts)
+        _compare(backend, describe(groups, options, size, step, kind) | more)
         options.check_graph(size)
         backend.prepare(options.topology, options.tolerates_deaths)
 

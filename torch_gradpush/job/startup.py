@@ -37,9 +37,7 @@ class Startup:
         backend.set_step(engine.steps)
         # Ranks that go at their own pace may have saved their plain state dicts at different steps.
         engine.skip_to(int(backend.maximum(torch.tensor([engine.steps], device="cpu"), START_UP)))
-        if (size := len(backend.node_ids)) > 1:
-            facts = agreement.describe(groups.all, options, size, engine.steps, groups.stepped_by) | engine.facts()
-            agreement.check(backend, options, facts)
+        agreement.check(backend, groups.all, options, engine.steps, groups.stepped_by, engine.facts())
         if self._must_claim_group:
             agreement.check_order(backend, self._serial)
             backend.claim_group()
