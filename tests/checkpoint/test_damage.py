@@ -145,3 +145,38 @@ def test_a_run_killed_at_a_random_moment_resumes_to_the_same_result(seed, uninte
     resumed_at, states = zip(*run(3, resumable(tmp_path)))
     assert len(set(resumed_at)) == 1 and 8 <= resumed_at[0] < 40
     assert_same(list(states), uninterrupted, 0)
+
+
+@pytest.mark.parametrize("options", [{"period": "auto"}, {}], ids=["asynchronous", "synchronous"])
+def test_a_checkpoint_from_right_after_synchronize_loads_from_any_one_shard_at_any_size(options, tmp_path):
+    def built():
+        model = make_model(1)
+        return model, GradientPush.wrap(torch.optim.AdamW(model.parameters(), 0.01), **options)
+
+    def save(rank):
+        model, optimizer = built()
+        train(model, optimizer, rank, 5)
+        optimizer.synchronize(model)
+        save_checkpoint(tmp_path / "equal", model, optimizer, extra="kept")
+        weights = flat(model)
+        train(model, optimizer, rank, 1)
+        save_checkpoint(tmp_path / "apart", model, optimizer)
+        return weights
+
+    def resume(rank):
+        model, optimizer = built()
+        with pytest.raises(CheckpointError, match=r"copy them here.*right after synchronize"):
+            load_checkpoint(tmp_path / "apart", model, optimizer)
+        with pytest.warns(UserWarning, match=r"lacks rank-0.pt, rank-2.pt.*momentum"):
+            assert load_checkpoint(tmp_path / "equal", model, optimizer) == "kept"
+        assert_same(flat(model), weights)
+        assert optimizer.connect(model) == 5
+        train(model, optimizer, rank, 2)
+
+    weights = run(3, save)[0]
+    for shard in tmp_path.glob("*/*/rank-[02].pt"):
+        shard.unlink()
+    load_checkpoint(tmp_path / "equal", model := make_model(2))
+    assert_same(flat(model), weights)
+    run(2, resume)
+    run(3, resume)

@@ -18,6 +18,7 @@ from ..errors import CheckpointError, listing
 from ..job.node import Node
 from ..optimizer import GradientPush, node_of, unwrap
 from ..parallel import GossipDataParallel
+from ..state.state_dict import KEY
 from . import files, fitting
 from .merge import merge
 
@@ -130,12 +131,17 @@ def load_checkpoint(
     _, name, manifest = max((item for item in found.values() if item), key=lambda item: item[0])
     folder, entries, shard = root / name, manifest["shards"], {}
 
+    own = entries[list(found).index(ranks.node_id)] if len(entries) == len(found) else None
+    is_exact = own is not None and not ranks.anyone(not files.has_shard(folder, own), _LOAD)
+
     def read() -> None:
-        if len(entries) == len(found):
-            shard.update(files.read_shard(folder, entries[list(found).index(ranks.node_id)]))
+        if own and is_exact:
+            shard.update(files.read_shard(folder, own))
         else:
-            shards = [files.read_shard(folder, entry, mmap=True) for entry in entries]
+            shards, missing = _shards_to_merge(folder, entries)
             merged, problem = merge(shards, [ranks.rank, ranks.size], model, buffers)
+            if missing and node:
+                problem = ". Also, ".join(filter(None, [_without(missing, folder), problem]))
             shard.update(merged, problem=problem)
         shard["fits"] = fitting.check(model, shard["model"], folder)
         if node:
@@ -151,6 +157,22 @@ def load_checkpoint(
     if shard.get("problem"):
         warnings.warn(shard["problem"], stacklevel=1)
     return shard["extra"]
+
+
+def _shards_to_merge(folder: Path, entries: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return the shards, and the names of those that are missing, which is allowed if all held the same model."""
+    shards = [files.read_shard(folder, entry, mmap=True) for entry in entries if files.has_shard(folder, entry)]
+    missing = [entry for entry in entries if not files.has_shard(folder, entry)]
+    if missing and not (shards and shards[0]["optimizer"]["param_groups"][0][KEY].get("synchronized")):
+        files.read_shard(folder, missing[0])  # This raises the error that says what to do.
+    return shards, [entry["file"] for entry in missing]
+
+
+def _without(missing: list[str], folder: Path) -> str:
+    return (
+        f"{folder} lacks {listing(missing)}. The model is whole, as it was saved right after synchronize(). The "
+        "optimizer state of those ranks, such as momentum and z_hat, is missing, and the mean of the others' is used"
+    )
 
 
 def _on_all_ranks(ranks: Ranks, activity: str, action: Callable[[], _T]) -> dict[int, _T]:

@@ -77,12 +77,17 @@ def write_manifest(folder: Path, rank: int, step: int, shards: list[dict[str, An
     _sync(folder.parent)
 
 
+def has_shard(folder: Path, entry: dict[str, Any]) -> bool:
+    return (folder / Path(entry["file"]).name).exists()
+
+
 def read_shard(folder: Path, entry: dict[str, Any], mmap: bool = False) -> dict[str, Any]:
     path = folder / Path(entry["file"]).name
     if not path.exists():
         raise CheckpointError(
             f"{path} is missing. If hosts do not share this directory, each needs the shards of its own ranks, and all "
-            f"the shards to load at another world size.{_fallback(folder)}"
+            "the shards to load at another world size, so copy them here. A checkpoint that is saved right after "
+            f"synchronize(model) loads from any one of its shards.{_fallback(folder)}"
         )
     if (size := path.stat().st_size) != entry["bytes"]:
         raise CheckpointError(f"{path} is truncated or damaged: {size} bytes, not {entry['bytes']}.{_fallback(folder)}")
