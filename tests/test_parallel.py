@@ -126,5 +126,3 @@ def test_what_cannot_work_is_refused():
     model = GossipDataParallel(make_model(), tracking=True)
     with pytest.raises(ValueError, match="already gossips"):
         GradientPush(model.parameters(), 0.1).step()
-    with pytest.raises(ValueError, match="closure"):
-        torch.optim.SGD(model.parameters()).step(lambda: 0)

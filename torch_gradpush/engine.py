@@ -59,6 +59,9 @@ class Engine(ABC):
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         """Return ``z_hat`` for the parameters that have been through a step."""
 
+    def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
+        """Note that the ranks of ``group`` average their gradients, and so must keep equal parameters."""
+
     def watch_loads(self, model: torch.nn.Module) -> None:
         """Take any later ``model.load_state_dict`` for a call of ``note_load``."""
 

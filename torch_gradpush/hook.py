@@ -39,6 +39,8 @@ class GradientPushState:
                 'local_group cannot be combined with on_peer_failure="continue": its all-reduce fails when a rank dies'
             )
         self.local_group = local_group
+        if local_group is not None:
+            node.share_replica(local_group)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Pickle as None, because a copy of a DDP module has no hook registered."""

@@ -11,7 +11,7 @@ from .consensus.measurement import Monitor, Reading
 from .errors import check_count
 from .optimizer import GradientPush
 from .parallel import GossipDataParallel, node_behind
-from .site import Site, member_of, table
+from .site import Site, steps_of, table
 
 _SUFFIX = ".gradpush"
 """This suffix marks the event files that a monitor wrote."""
@@ -73,10 +73,10 @@ class ConsensusMonitor:
         if self._node:
             self._attachment.enter_context(self._node.monitoring(monitor))
             self._attachment.enter_context(self._node.after_each_step(self._raise_writer_error))
-        elif isinstance(optimizer, Site) and monitor.can_log:
-            self._site_step = member_of(optimizer).step
+        elif isinstance(optimizer, Site) and monitor.can_log and steps_of(optimizer).ranks.is_first:
+            self._site_step = steps_of(optimizer).step
             self._attachment.enter_context(
-                member_of(optimizer).after_each_step(partial(self._log_site, optimizer, monitor))
+                steps_of(optimizer).after_each_step(partial(self._log_site, optimizer, monitor))
             )
 
     def close(self) -> None:
@@ -108,7 +108,7 @@ class ConsensusMonitor:
             raise error
 
     def _log_site(self, site: Site, monitor: Monitor) -> None:
-        previous, self._site_step = self._site_step, member_of(site).step
+        previous, self._site_step = self._site_step, steps_of(site).step
         if step := monitor.due(previous, self._site_step):
             self._write(table.scalars(site.status()), step)
             self._raise_writer_error()

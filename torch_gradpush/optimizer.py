@@ -56,6 +56,8 @@ class GradientPush(torch.optim.Optimizer):
         tracking: cancel the drift that non-IID data causes. With ``period="auto"`` each rank learns its drift from
             the exchanges. Otherwise it steps along a gossiped mean gradient (Push-DIGing), at twice the bytes.
         on_peer_failure: ``"raise"``, or ``"continue"`` among the rest when ranks die or fall silent.
+        total_steps: with ``period="auto"``, the steps in this rank's loop. A rank then waits while its share of them is
+            more than 1% ahead of the slowest rank's, so that no rank's data is forgotten.
 
     Raises:
         ValueError: if an argument is wrong, or two options cannot be combined.
@@ -90,6 +92,7 @@ class GradientPush(torch.optim.Optimizer):
         wire_bits: int | None = None,
         tracking: bool = False,
         on_peer_failure: str = "raise",
+        total_steps: int | None = None,
     ) -> None:
         options = Options.checked(
             topology,
@@ -105,6 +108,7 @@ class GradientPush(torch.optim.Optimizer):
             wire_bits=wire_bits,
             tracking=tracking,
             on_peer_failure=on_peer_failure,
+            total_steps=total_steps,
         )
         self._attach(options, None, period)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})
@@ -140,7 +144,7 @@ class GradientPush(torch.optim.Optimizer):
                 ``wire_dtype`` rounds it to 16 bits. ``delay`` lets a share travel for so many steps. ``tracking``
                 cancels the drift from non-IID data. ``process_group`` or ``backend`` chooses the ranks.
                 ``init_sync=False`` keeps each rank's own start, and ``on_peer_failure="continue"`` goes on without
-                lost ranks.
+                lost ranks. ``total_steps`` keeps asynchronous ranks' progress together.
 
         Returns:
             The wrapper. It passes on the base's ``state``, and its other methods and attributes.

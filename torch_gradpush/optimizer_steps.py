@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Protocol
 
@@ -42,6 +42,7 @@ class OptimizerSteps:
         weakref.finalize(self, self.watch.warn_if_trained)
         self._ids_in_this_step: set[int] = set()
         self._in_step: ExitStack | None = None
+        self._inner_ids: set[int] = set()
         _register_hooks()
         _FOLLOWERS.add(self)
 
@@ -49,33 +50,51 @@ class OptimizerSteps:
         self.watch.stop()
         _FOLLOWERS.discard(self)
 
-    def before_step(self, optimizer: Optimizer, closure: object) -> None:
-        if not (stepsizes := self._stepsizes(optimizer)):
-            return
+    def before_step(self, optimizer: Optimizer, closure: Callable[[], Any] | None) -> Callable[[], Any] | None:
+        """Return the closure to use."""
+        if id(optimizer) in self._inner_ids or not (stepsizes := self._stepsizes(optimizer)):
+            return closure
         refuse_capture()
         if isinstance(optimizer, GradientPush):
             raise ValueError(
                 "GossipDataParallel or Site already gossips these parameters, so use a plain torch optimizer"
             )
-        if closure and self._tracking:
-            raise ValueError("tracking=True corrects the gradients before step(), so compute them without a closure")
-        if self._in_step:  # One optimizer's step() is calling another's, or the last step() has raised.
-            self._in_step.close()
+        # ZeRO's inner optimizer has other parameters on each rank, so only the outer one's step counts.
+        self._inner_ids = {id(item) for item in vars(optimizer).values() if isinstance(item, Optimizer)}
+        if closure is None or not self._tracking:
+            self._begin(optimizer, stepsizes)
+            return closure
+
+        def closure_then_begin() -> Any:  # Tracking corrects the gradients that the closure has computed.
+            self._end()
+            loss = closure()
+            self._begin(optimizer, stepsizes)
+            return loss
+
+        return closure_then_begin
+
+    def _begin(self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any]) -> None:
+        self._end()  # A subclass's step() is calling its parent's, or the last step() has raised.
         self._in_step = ExitStack()
         # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
         self._in_step.enter_context(
             self._mixer.before_step(optimizer, stepsizes, getattr(optimizer, "grad_scale", None))
         )
 
-    def after_step(self, optimizer: Optimizer) -> None:
-        if not (stepsizes := self._stepsizes(optimizer)):
-            return
+    def _end(self) -> bool:
+        """End the block around an optimizer's step, and return whether there was one."""
         in_step, self._in_step = self._in_step, None
         if in_step:
             in_step.close()
+        return in_step is not None
+
+    def after_step(self, optimizer: Optimizer) -> None:
+        if id(optimizer) in self._inner_ids or not (stepsizes := self._stepsizes(optimizer)):
+            return
+        self._inner_ids, has_begun = set(), self._end()
         self.watch.stop()
         # A loop that steps several optimizers counts as one step, which ends when the first of them steps again.
-        is_new = bool(in_step) and (not self._ids_in_this_step or id(optimizer) in self._ids_in_this_step)
+        is_new = has_begun and (not self._ids_in_this_step or id(optimizer) in self._ids_in_this_step)
         if is_new:
             self._ids_in_this_step.clear()
         self._ids_in_this_step.add(id(optimizer))
@@ -97,9 +116,13 @@ def _register_hooks() -> None:
     """Register the hooks for good, because a garbage collection could remove them while torch iterates over them."""
 
     @torch.compiler.disable
-    def before_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def before_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        given = closure = next(iter(args[1:]), kwargs.get("closure"))
         for follower in list(_FOLLOWERS):
-            follower.before_step(optimizer, next(iter(args[1:]), kwargs.get("closure")))
+            closure = follower.before_step(optimizer, closure)
+        if closure is given:
+            return None
+        return ((optimizer, closure, *args[2:]), kwargs) if args[1:] else (args, kwargs | {"closure": closure})
 
     @torch.compiler.disable
     def after_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:

@@ -42,6 +42,7 @@ class Options:
     wire_bits: int | None = None  # Older pickles lack the fields from here on, and so get their defaults.
     streamed: bool = False
     """Whether ``period`` is ``"auto"``. Pickles store this name, and the code reads ``asynchronous``."""
+    total_steps: int | None = None
 
     @classmethod
     def checked(
@@ -157,6 +158,10 @@ class Options:
             raise ValueError(f"wire_bits must be None, 2, 4 or 8, got {self.wire_bits!r}. One bit diverges on rings")
         if self.asynchronous:
             self._check_asynchronous()
+        if self.total_steps is not None:
+            self.total_steps = check_count("total_steps", self.total_steps, 1)
+            if not self.asynchronous:
+                raise ValueError('total_steps needs period="auto": in the other modes the ranks keep pace anyway')
         if self.on_peer_failure not in ("raise", "continue"):
             raise ValueError(f'on_peer_failure must be "raise" or "continue", got {self.on_peer_failure!r}')
 

@@ -71,7 +71,7 @@ NONSENSE = [
 def test_a_malformed_message_closes_only_its_own_connection():
     address = free_address()
     trainees = [Trainee(vector(3), listen=address), Trainee(peers=[address]), Trainee(peers=[address])]
-    good, bad = (item.site._member._network for item in trainees[1:])
+    good, bad = (item.site._steps._member._network for item in trainees[1:])
     (kept,) = good.sessions.values()
     for message in NONSENSE:
         steps_until(trainees, lambda: any(item.is_peer_ready and not item.closed_at for item in bad.sessions.values()))
@@ -143,5 +143,5 @@ def test_the_key_is_not_kept_or_logged(caplog):
     trainees = [Trainee(listen=address), Trainee(peers=[address])]
     steps(trainees, 3)
     time.sleep(0.05)
-    member = trainees[0].site._member
+    member = trainees[0].site._steps._member
     assert KEY not in caplog.text + repr([vars(trainees[0].site), vars(member), vars(member._network)])

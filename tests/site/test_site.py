@@ -60,7 +60,7 @@ def test_tracking_reaches_the_common_optimum_between_sites_of_different_dtypes()
 
 def test_a_restarted_listener_takes_the_job_s_weights_and_harms_nobody(caplog):
     hub, *others = star(5, 5, 5)
-    address = next(iter(others[0].site._member._network.problems))
+    address = next(iter(others[0].site._steps._member._network.problems))
     steps([hub, *others], 150)
     hub.site.close()
     left_at = time.monotonic()
@@ -121,7 +121,7 @@ def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch)
     newcomer = Trainee(vector(width=len(weights)), peers=[address])
     assert 0 < (newcomer.z - weights).abs().max() < 1e-4
     hub.step()
-    ends = [next(iter(item.site._member._gossip._references.values()))._stored for item in (hub, newcomer)]
+    ends = [next(iter(item.site._steps._member.gossip._references.values()))._stored for item in (hub, newcomer)]
     assert torch.equal(*ends) and ends[0].any()
 
 
@@ -131,8 +131,8 @@ def test_finish_ends_with_one_model_if_a_site_dies(moment, monkeypatch):
     addresses = [free_address() for _ in range(4)]
     trainees = [Trainee(target=i, listen=own, peers=addresses[:i]) for i, own in enumerate(addresses)]
     steps(trainees, 10)
-    trainees.sort(key=lambda item: item.site._member._site_id)
-    doomed, advance = trainees[0].site._member, ending.Ending.advance
+    trainees.sort(key=lambda item: item.site._steps._member._site_id)
+    doomed, advance = trainees[0].site._steps._member, ending.Ending.advance
 
     def die():
         doomed._network._hold = None
@@ -149,7 +149,7 @@ def test_finish_ends_with_one_model_if_a_site_dies(moment, monkeypatch):
             doomed._ending
             and doomed._ending.result
             and doomed.state != "closed"
-            and self is not trainees[1].site._member._ending
+            and self is not trainees[1].site._steps._member._ending
         ):
             return  # Only one site gets the result before its source dies.
         advance(self, rows, sessions)
@@ -187,7 +187,7 @@ def test_a_site_that_does_not_fit_is_told_why_and_the_job_goes_on(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="protocol version is 99"):
         patch.setattr(member, "PROTOCOL", 99)
         Trainee(frozen(1.0), peers=[address])
-    trainees[0].site._member._most_neighbours = 1
+    trainees[0].site._steps._member._most_neighbours = 1
     with pytest.raises(ValueError, match="site hub has no room"):
         Trainee(frozen(1.0), peers=[address])
     steps(trainees, 100)

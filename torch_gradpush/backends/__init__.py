@@ -239,6 +239,12 @@ class Backend(Ranks):
         """Return what the connected peers are announcing, by node id."""
         return {}
 
+    def announce_progress(self, progress: tuple[float, float]) -> None:
+        """Tell the connected peers how far this rank is through its loop, and how long its steps take."""
+
+    def announced_progress(self) -> dict[int, tuple[float, float]]:
+        return {}
+
     def check_peers(self) -> None:
         """Raise PeerError if a peer is lost, or propose to go on without it if losses are tolerated."""
 

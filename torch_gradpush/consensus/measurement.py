@@ -44,6 +44,8 @@ class Pace(NamedTuple):
     fastest_link: float
     typical_link: float
     slowest_link: float
+    awaited: float
+    """With ``total_steps``, one more than the node id of the rank that this one waits for, or 0."""
 
 
 class Monitor(NamedTuple):
@@ -141,7 +143,8 @@ def _pace_scalars(rows: list[list[float]]) -> dict[str, float]:
     seconds = [pace.step_seconds for pace in paces.values()]
     if not (seconds and all(seconds)):
         return {}
-    return {
+    awaited = [pace.awaited - 1 for pace in paces.values() if pace.awaited]
+    return ({"pace/waited_for_rank": statistics.mode(awaited)} if awaited else {}) | {
         "pace/fastest_steps_per_second": 1 / min(seconds),
         "pace/slowest_steps_per_second": 1 / max(seconds),
         "pace/steps_per_crossing": statistics.median_low(pace.typical_link for pace in paces.values()),

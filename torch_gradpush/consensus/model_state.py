@@ -46,7 +46,11 @@ def loads_in_its_own_way(module: nn.Module) -> bool:
     """Return whether the module may resize its tensors to fit a state, as observers and lazy modules do."""
     loader = type(module)._load_from_state_dict
     hooks = module._load_state_dict_pre_hooks.values()
-    return loader not in _RIGID_LOADERS or not all(getattr(hook, "only_watches", False) for hook in hooks)
+    return loader not in _RIGID_LOADERS or not all(map(_keeps_shapes, hooks))
+
+
+def _keeps_shapes(load_hook: object) -> bool:
+    return getattr(load_hook, "only_watches", False) or load_hook.__module__.startswith("torch.distributed.fsdp")
 
 
 def slot_at(modules: dict[str, nn.Module], name: str, tensor: torch.Tensor) -> Slot:

@@ -69,6 +69,11 @@ class Node:
             self.replica.build(self._rounds())
             self._phase = Phase.UNCHECKED
 
+    def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
+        """See ``Engine.share_replica``. The ranks agree anew at their next step."""
+        self.engine.share_replica(group)
+        self._phase = Phase.UNCHECKED
+
     def agree(self, call: str) -> None:
         """Compare set-ups with the peers. This is collective at first use and after a change or a load, else free."""
         self._compare(call)

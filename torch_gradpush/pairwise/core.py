@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -16,6 +17,7 @@ import torch
 
 from ..backends import Connection
 from ..consensus.measurement import Pace
+from ..finite import within
 from .arithmetic import Encoding, Gains, Pairing, available_weight, in_blocks
 from .chunk_cycle import LARGEST_CHUNK, ChunkCycle, Throughput
 from .divergence import Divergence
@@ -25,10 +27,20 @@ from .layout import Chunk
 from .link import Link
 from .loads import LoadCount
 from .messages import Kind, Message, Sender, parse
+from .pacing import EarlyEnd
 from .reference import Reference, new_reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .tracking import Tracker
 from .worker import Worker
+
+
+class Activity(Enum):
+    """Why a rank is exchanging."""
+
+    TRAINING = auto()
+    WAITING = auto()
+    """It is paced, and will soon take its next step."""
+    FINISHED = auto()
 
 
 class PairwiseGossip:
@@ -49,13 +61,14 @@ class PairwiseGossip:
         self._stepped_at: deque[float] = deque(maxlen=10)
         self.step_seconds = 0.0
         """The median time between this rank's recent steps."""
-        self.heard_step = self._step = self._last_credited_step = 0
+        self.heard_step = self._step = self._own_step = self._last_credited_step = 0
         self._credited_steps = 0  # Unlike the job's step, this count goes on while the fastest rank waits.
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
         self._has_stepped_since_close = False
         self._from_before_load: WeakSet[Exchange] = WeakSet()
         self.staleness, self.loads, self.divergence = Staleness(), LoadCount(), Divergence()
+        self.early_end = EarlyEnd()
         self.worker = Worker()
 
     @property
@@ -113,12 +126,13 @@ class PairwiseGossip:
         if self.tracker:
             self.tracker.restart()
 
-    def step(self, step: int, own_step: int, is_training: bool = True) -> list[Chunk]:
+    def step(self, step: int, own_step: int, activity: Activity = Activity.TRAINING) -> list[Chunk]:
         """Apply the finished exchanges, answer the peers' requests and make new ones. This waits for nothing.
 
         ``step`` is the job's number for this step, and ``own_step`` the count in this rank's loop, which may be lower.
         Return the chunks that could not be sent, because they were not finite or too large.
         """
+        self._own_step, is_training = own_step, activity is Activity.TRAINING
         if is_training:
             self._stepped_at.append(time.monotonic())
             intervals = [later - earlier for earlier, later in itertools.pairwise(self._stepped_at)]
@@ -127,15 +141,27 @@ class PairwiseGossip:
         new_steps = max(is_training, self._note_job_step(self.job_step))
         self._credited_steps += new_steps
         self.divergence.note_steps(new_steps)
-        self.loads.follow([link.sender for link in self.links], own_step)
+        if activity is not Activity.WAITING:
+            self.loads.follow([link.sender for link in self.links], own_step)
         self._follow_graph()
         with self.worker.paused():
             finished = self._take_finished()
             plan = self._plan_corrections(finished)
             self._parameters.run(plan._replace(reads=[*self._answer(), *self._ask(new_steps)]))
             if self.tracker:
-                self.tracker.review(self.links, self.step_seconds, is_training)
+                self.tracker.follow(self.links)
+                if activity is not Activity.WAITING:
+                    self.tracker.review(self.step_seconds, is_training)
         return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
+
+    def out_of_range(self, chunks: Iterable[Chunk]) -> tuple[int, torch.Tensor] | None:
+        """Return the position and the values of a tensor in the chunks that cannot be sent. This reads them anew."""
+        for chunk in chunks:
+            parts = self._parameters.read(chunk).split(self._lengths(chunk))
+            for segment, values in zip(self._parameters.layout.segments(chunk), parts):
+                if not within(values, self.encoding.limit):
+                    return segment.position, values
+        return None
 
     def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[None]:
         """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
@@ -162,6 +188,9 @@ class PairwiseGossip:
             for link in {*self._open_links(), *self.links}:
                 link.close(self._describe(link))
 
+    def warn_of_early_end(self) -> None:
+        self.early_end.check(self.links)
+
     def awaited_peer(self) -> int | None:
         """Return the node id of a peer that has not confirmed the last ``close`` yet."""
         self.worker.raise_error()
@@ -181,9 +210,15 @@ class PairwiseGossip:
         self.staleness.note_step(jump, is_alone=not self._neighbours)
         return jump
 
-    def pace(self) -> Pace:
+    def pace(self, awaited: int | None = None) -> Pace:
         links = [self._steps_per_model(throughput) for throughput in self._throughputs.values()] or [0.0]
-        return Pace(self.step_seconds, min(links), statistics.median_low(links), max(links))
+        return Pace(
+            self.step_seconds,
+            min(links),
+            statistics.median_low(links),
+            max(links),
+            0 if awaited is None else awaited + 1,
+        )
 
     def link_figures(self, connection: Connection) -> tuple[float, float]:
         """Return the steps that a link takes to carry the model, and the distance between its ends."""
@@ -309,6 +344,7 @@ class PairwiseGossip:
             loads=self.loads.count,
             loaded_at=self.loads.loaded_at,
             diverged=self.divergence.origin,
+            own_step=self._own_step,
         )
 
     def _open_links(self) -> list[Link]:

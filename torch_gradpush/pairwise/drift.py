@@ -9,7 +9,7 @@ import torch
 
 from .gradient_scale import GradientScale
 from .interfaces import Deliver
-from .layout import Chunk, Layout, Segment, match_range, read_range
+from .layout import Chunk, Layout, Segment, local, match_range, read_range
 from .staging import Staging
 
 _MEASURE_EVERY = 8
@@ -28,17 +28,19 @@ class Drift:
         self.params, self._layout, self._staging, self._dtype, self._may_lend = params, layout, staging, dtype, may_lend
         with torch.inference_mode(False):
             self._estimates = [
-                torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32)) for param in params
+                torch.zeros_like(local(param), dtype=torch.promote_types(param.dtype, torch.float32))
+                for param in params
             ]
-            self.scales = [GradientScale(param) for param in params]
+            self.scales = [GradientScale(local(param)) for param in params]
         self._steps = [0] * len(params)
         self._kept_gradients: dict[Chunk, list[torch.Tensor | None]] = {}
+        self.resets = 0
         self.is_damaged = False
         """Whether a step has overwritten ``h`` since the last ``zero``."""
 
     def zero(self) -> None:
         torch._foreach_zero_(self._estimates)
-        self.is_damaged = False
+        self.resets, self.is_damaged = self.resets + 1, False
 
     def add(self, segments: list[Segment], parts: list[torch.Tensor], factors: list[float]) -> None:
         for (position, start, stop), part, factor in zip(segments, parts, factors):
@@ -48,9 +50,12 @@ class Drift:
     def dense_gradients(self, stepsizes: dict[torch.Tensor, float]) -> dict[int, torch.Tensor]:
         """Return the gradients that can be corrected, by position, of the parameters that have a stepsize."""
         return {
-            position: gradient
+            position: local(gradient)
             for position, param in enumerate(self.params)
-            if param in stepsizes and param.numel() and (gradient := param.grad) is not None and not gradient.is_sparse
+            if param in stepsizes
+            and local(param).numel()
+            and (gradient := param.grad) is not None
+            and not gradient.is_sparse
         }
 
     @torch.no_grad()
@@ -71,6 +76,10 @@ class Drift:
 
         self._kept_gradients = {chunk: [part(*segment) for segment in self._layout.segments(chunk)] for chunk in chunks}
 
+    @property
+    def kept_chunks(self) -> list[Chunk]:
+        return [*self._kept_gradients]
+
     def report_slopes(
         self, chunks: list[Chunk], vectors: list[tuple[list[Segment], list[torch.Tensor]]], deliver: Deliver | None
     ) -> None:
@@ -82,7 +91,9 @@ class Drift:
         for chunk, (_, parts) in zip(chunks, vectors):
             pairs = zip(kept.get(chunk, ()), parts)
             terms = [gradient.dot(part).to(parts[0].device) for gradient, part in pairs if gradient is not None]
-            slopes.append(torch.stack(terms).sum(0, keepdim=True) if terms else parts[0].new_zeros(1))
+            slopes.append(
+                torch.stack(terms).sum(0, keepdim=True) if terms else torch.zeros(1, dtype=self._dtype, device="cpu")
+            )
         self._staging.fetch(slopes, deliver)
 
     @contextmanager
@@ -106,7 +117,9 @@ class Drift:
                     corrected = param.grad = torch.sub(gradient, estimate, out=estimate)
                     lent[position] = estimate._version
                 else:  # The optimizer may read the gradient through a reference or a flat buffer of its own.
-                    corrected = param.grad = gradient.contiguous() if 0 in gradient.stride() else gradient
+                    corrected = gradient
+                    if 0 in gradient.stride():
+                        corrected = param.grad = gradient.contiguous()
                     originals[position] = corrected, gradient.clone(), corrected.sub_(estimate, alpha=factor).any()
                 if is_measured:
                     samples[position] = [*before, scale.sample(corrected), scale.sample(param)]

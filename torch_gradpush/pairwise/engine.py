@@ -3,6 +3,7 @@
 import socket
 import time
 import warnings
+import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,20 +18,23 @@ from ..consensus.measurement import Monitor, Snapshot
 from ..consensus.progress import ProgressBar
 from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..errors import memory_limit
-from ..finite import update_error, within
+from ..finite import update_error
 from ..options import Options
 from ..state.groups import Group, ParameterGroups, describe_parameter, signed_lr
 from .arithmetic import Encoding
-from .core import PairwiseGossip
+from .core import Activity, PairwiseGossip
 from .divergence import blow_up_warning
 from .group import GroupNeighbours
 from .layout import Chunk
 from .loads import LoadWatch
+from .local_ranks import LocalRanks
 from .local_step import UnscaledStep
 from .messages import THE_SENDER
 from .monitors import NumberedMonitor
+from .pacing import LoopFraction, Pacer
 from .parameters import LocalParameters
 from .reference import reference_bytes
+from .shared_parameters import SharedParameters
 from .staleness import MANY_STEPS
 from .stored import ParameterStates
 from .tracking import Tracker
@@ -40,6 +44,7 @@ class PairwiseEngine(Engine):
     """Runs ``PairwiseGossip`` among the ranks of a backend. With ``step_base``, that function takes the local step."""
 
     _states: ParameterStates
+    _shared: SharedParameters
 
     def __init__(self, options: Options, groups: ParameterGroups, step_base: Callback | None) -> None:
         self._options, self._groups, self.params = options, groups, []
@@ -53,6 +58,11 @@ class PairwiseEngine(Engine):
         self._has_equal_steps = False
         self._load_watch = LoadWatch()
         self._most_loads = 0
+        self._local_group: torch.distributed.ProcessGroup | None = None
+        self._local_ranks = LocalRanks(None)
+        self._pacer = Pacer(options.total_steps) if options.total_steps else None
+        self._is_yet_to_pace = False
+        weakref.finalize(self, self.gossip.warn_of_early_end)
         self._monitors: list[NumberedMonitor] = []
         self._measurements_on_this_graph: Counter[int] = Counter()
 
@@ -78,6 +88,9 @@ class PairwiseEngine(Engine):
 
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         return self._states.averages(self._steps)
+
+    def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
+        self._local_group = group
 
     def watch_loads(self, model: torch.nn.Module) -> None:
         self._load_watch.watch(model)
@@ -131,19 +144,24 @@ class PairwiseEngine(Engine):
         self._neighbours.regroup(backend)
         backend.listen(self.gossip.receive)
         backend.at_close(self.gossip.worker.stop)
+        if self._local_group and self._local_ranks.size == 1:
+            self._local_ranks = LocalRanks(self._local_group)
         parameters, tracker, base = self._states.parameters, None, self._groups.base
         if self._options.tracking:
             is_plain_sgd = self._groups.stepped_by is None
             # An optimizer that is not torch's own may write to ``grad.data``, which the tracker could not notice.
             only_reads_gradients = is_plain_sgd or (base and type(base).step.__module__.startswith("torch.optim."))
-            tracker = Tracker(parameters.track(may_lend=bool(only_reads_gradients)), is_plain_sgd)
-        self.gossip.start(parameters, self._encoding(), self._steps, tracker)
+            tracker = Tracker(
+                parameters.track(may_lend=bool(only_reads_gradients) and not self._local_group), is_plain_sgd
+            )
+        self._shared = SharedParameters(self.params, self._local_ranks, parameters)
+        self.gossip.start(self._shared, self._encoding(), self._steps, tracker)
         self.gossip.loads.adopt(None if is_newcomer else self._most_loads)
         if not is_newcomer:  # A newcomer's neighbours have no references for it, so it starts from zero as they do.
-            self.gossip.restart_references()
+            self._local_ranks.lead(self.gossip.restart_references)
         for monitor in self._monitors:
             monitor.rewind(self._steps)
-        self._exchanged, self._own_steps = parameters, self._steps
+        self._exchanged, self._own_steps, self._is_yet_to_pace = parameters, self._steps, is_newcomer
 
     def _encoding(self) -> Encoding:
         parameters, bits = self._states.parameters, self._options.wire_bits
@@ -163,28 +181,44 @@ class PairwiseEngine(Engine):
         if has_local_step:
             self._local_step.raise_late_error()
             stepsizes = self._stepsizes(number)
-            with self.gossip.correcting(stepsizes):
+            with self._shared.correcting(self.gossip, stepsizes):
                 self._local_step.take(parameters, self._groups.all, stepsizes, partial(self._where, backend, number))
         self.skip_to(number)
         self._own_steps = self._expected_step or self._own_steps + 1
-        self._exchange(backend)
+        self._local_ranks.lead(partial(self._exchange_and_pace, backend))
         backend.set_step(number)
-        self._measure_if_due(backend, self.gossip.job_step)
+        self._measure_if_due(backend, max(number, self.gossip.heard_step))
         self._warn_of_divergence(backend)
 
     def _warn_of_divergence(self, backend: Backend) -> None:
         if (origin := self.gossip.divergence.take_news()) is not None:
             warnings.warn(blow_up_warning("rank", backend.node_id if origin == THE_SENDER else origin), stacklevel=1)
 
-    def _exchange(self, backend: Backend, is_training: bool = True) -> None:
-        parameters, encoding = self._states.parameters, self.gossip.encoding
+    def _exchange_and_pace(self, backend: Backend) -> None:
+        def others() -> dict[int, LoopFraction]:
+            return {node_id: LoopFraction(*progress) for node_id, progress in backend.announced_progress().items()}
+
+        def exchange_while_waiting() -> None:
+            backend.check_peers()
+            backend.set_step(self._steps)
+            self._exchange(backend, Activity.WAITING)
+
+        self._exchange(backend, Activity.TRAINING)
+        if pacer := self._pacer:
+            if self._is_yet_to_pace:
+                pacer.join(others())
+            self._is_yet_to_pace = False
+            pacer.note_step(self.gossip.step_seconds)
+            backend.announce_progress(pacer.published)
+            pacer.wait(others, exchange_while_waiting)
+        elif not (self._has_equal_steps or self._expected_step):
+            self.gossip.early_end.note_step(self._own_steps)
+
+    def _exchange(self, backend: Backend, activity: Activity) -> None:
         self._neighbours.announce(self.gossip.step_seconds)
-        for chunk in self.gossip.step(self._steps, self._own_steps, is_training):
-            # The chunk was read a while ago, and the user may have mended it since.
-            for position, values in parameters.split(chunk):
-                if not within(values, encoding.limit):
-                    where = self._where(backend, self._steps, self.params[position])
-                    raise update_error(where, values, encoding)
+        if found := self.gossip.out_of_range(self.gossip.step(self._steps, self._own_steps, activity)):
+            position, values = found
+            raise update_error(self._where(backend, self._steps, self.params[position]), values, self.gossip.encoding)
 
     def _where(self, backend: Backend, step: int, param: torch.Tensor) -> str:
         return f"{describe_parameter(self._groups.all, param)} on rank {backend.node_id} at step {step}"
@@ -218,9 +252,10 @@ class PairwiseEngine(Engine):
 
     def relaying(self, backend: Backend, skip_step: Callback) -> AbstractContextManager[Callback]:
         def relay() -> None:  # This rank may be the only path between two others.
-            backend.barrier("join()", meanwhile=lambda: self._exchange(backend, is_training=False))
+            self.gossip.early_end.forget()
+            backend.barrier("join()", meanwhile=partial(self._exchange, backend, Activity.FINISHED))
 
-        return nullcontext(relay)
+        return nullcontext(partial(self._local_ranks.lead, relay))
 
     # Consensus
 
@@ -228,20 +263,24 @@ class PairwiseEngine(Engine):
         if not (parameters := self._exchanged):
             return
         self._notice_loads()
+        self.gossip.warn_of_early_end()
         while True:  # The ranks follow a change of membership at different times, so they may need another attempt.
             if backend.follow_membership():
                 on_regroup()
-            self._close(backend, activity)
+            self._local_ranks.lead(partial(self._close, backend, activity))
             if backend.confirm_membership(activity):
                 break
         counts = [self._measurements_on_this_graph[position] for position in range(len(self._monitors))]
         has_corrections = self.gossip.has_corrections or parameters.has_deferred_corrections
-        own = [self._steps, counts, has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]
+        state = self._local_ranks.lead(
+            lambda: [has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]
+        )
+        own = [self._steps, counts, *state]
         steps, all_counts, have_corrections, loads, were_stale = zip(*backend.gather(own, activity).values())
         self._most_loads = max(loads)
         # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
         parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
-        self.gossip.apply()
+        self._local_ranks.lead(self.gossip.apply)
         parameters.drop_deferred_corrections()
         self.skip_to(max(steps))
         self._own_steps = self._steps
@@ -256,7 +295,7 @@ class PairwiseEngine(Engine):
 
     def _catch_up(self, backend: Backend, parameters: LocalParameters, activity: str) -> None:
         """Collective: give the stale ranks the mean of the others."""
-        is_stale = self.gossip.staleness.is_stale
+        is_stale = self._local_ranks.lead(lambda: self.gossip.staleness.is_stale)
         if not all(backend.agree([is_stale], activity)):
             # With a weight of zero, two stale ranks could not merge their values on the way.
             for chunk, mean in _means(backend, parameters, parameters.read, activity, 1e-30 if is_stale else 1.0):
@@ -281,7 +320,7 @@ class PairwiseEngine(Engine):
 
     def synchronize(self, backend: Backend, activity: str) -> None:
         self._move_to_mean(backend, self._states.parameters.read, activity)
-        self.gossip.restart_references()
+        self._local_ranks.lead(self.gossip.restart_references)
         self.gossip.loads.adopt(self._most_loads)
 
     def _move_to_mean(self, backend: Backend, read: Callable[[Chunk], torch.Tensor], activity: str) -> None:
@@ -316,7 +355,13 @@ class PairwiseEngine(Engine):
             sum(self._states.parameters.layout.sizes),
             self._groups.stepsize(self._groups.all[0], job_step),
         )
-        snapshot = Snapshot(self.shares(), width, stepsize, self.bytes_sent, self.gossip.pace())
+        snapshot = Snapshot(
+            self.shares(),
+            width,
+            stepsize,
+            self.bytes_sent,
+            self.gossip.pace(self._pacer.awaited if self._pacer else None),
+        )
         serial = self._measurements_on_this_graph[position]
         self._monitors[position].measure(backend, snapshot, job_step, position, serial)
 
@@ -332,7 +377,7 @@ class PairwiseEngine(Engine):
         return max(self._expected_step or self._own_steps + 1, self._steps, heard)
 
     def heard_step(self) -> int:
-        return self.gossip.heard_step if self._exchanged else 0
+        return self._local_ranks.lead(lambda: self.gossip.heard_step) if self._exchanged else 0
 
     def skip_to(self, step: int) -> None:
         if step > self._steps:
@@ -348,9 +393,9 @@ class PairwiseEngine(Engine):
     def end_loop(self, backend: Backend) -> None:
         if self._exchanged:
             self._notice_loads()
-            self._close(backend, "job_steps()")
+            self._local_ranks.lead(partial(self._close, backend, "job_steps()"))
             self._exchanged.defer(())
-            self.gossip.apply()
+            self._local_ranks.lead(self.gossip.apply)
 
     def wait_for_all(self, backend: Backend, number: int) -> int:
         """This stands before a collective of the user's, so it waits as long as that would for a rank that is alive."""

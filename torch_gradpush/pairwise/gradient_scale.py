@@ -5,6 +5,8 @@ import math
 import numpy as np
 import torch
 
+from .layout import local
+
 _SAMPLE_SIZE = 256
 _PRIME = 2_654_435_761
 """Multiples of a large prime spread the sample over all of a matrix's rows and columns."""
@@ -23,7 +25,7 @@ class GradientScale:
         self._gradient_square = self._input_change = self._update_change = 0.0
 
     def sample(self, tensor: torch.Tensor) -> torch.Tensor:
-        return tensor.detach().take(self._positions).real
+        return local(tensor).detach().take(self._positions).real
 
     def note_step(self, stepsize: float, loss_scale: float, samples: torch.Tensor) -> None:
         """Take in one step's samples of the gradient, the corrected gradient, and the parameter before and after."""

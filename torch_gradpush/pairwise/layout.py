@@ -61,6 +61,38 @@ class Layout:
         return (Chunk(start, min(self.width, start + length)) for start in range(0, self.width, length))
 
 
+class ShardLayout(Layout):
+    """The layout of a whole model, as seen by a rank that holds only these ``ranges`` of its tensors' elements."""
+
+    def __init__(self, whole: Layout, ranges: list[tuple[int, int]]) -> None:
+        self._whole, self._ranges = whole, ranges
+        self.sizes, self.starts, self.width = [stop - start for start, stop in ranges], whole.starts, whole.width
+
+    def segments(self, chunk: Chunk) -> list[Segment]:
+        return [own for segment in self._whole.segments(chunk) if (own := self.own_part(segment))]
+
+    def own_part(self, segment: Segment) -> Segment | None:
+        """Return what this rank holds of a segment of the whole model, counted from the start of its shard."""
+        first, last = self._ranges[segment.position]
+        start, stop = max(segment.start, first), min(segment.stop, last)
+        return Segment(segment.position, start - first, stop - first) if start < stop else None
+
+    def views(self, chunk: Chunk, values: Tensor) -> list[Tensor]:
+        """Return the parts of the whole chunk's ``values`` that this rank holds."""
+        views, offset = [], 0
+        for segment in self._whole.segments(chunk):
+            if own := self.own_part(segment):
+                start = offset + own.start + self._ranges[segment.position][0] - segment.start
+                views.append(values[start : start + own.length])
+            offset += segment.length
+        return views
+
+
+def local(tensor: Tensor) -> Tensor:
+    """Return this rank's shard of a DTensor, or else the tensor itself."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
 def whole_blocks(length: int) -> int:
     """Round a number of elements up to whole blocks."""
     return -(-length // BLOCK) * BLOCK

@@ -34,11 +34,17 @@ class Link:
         self._withdrawn_up_to = 0
         self._closing = self._closed = 0
         self._squared_distance = self._covered = 0.0
+        self._heard_at = -math.inf
         self._lags: deque[int] = deque(maxlen=32)
 
     @property
     def is_broken(self) -> bool:
         return self.connection.closed_at is not None
+
+    @property
+    def is_active(self) -> bool:
+        """Whether the peer has lately been taking steps."""
+        return not self.is_broken and time.monotonic() < self._heard_at + max(2.0, 4 * self.sender.step_seconds)
 
     @property
     def is_closing(self) -> bool:
@@ -100,7 +106,7 @@ class Link:
 
     def receive(self, message: Message) -> None:
         if message.kind != Kind.CLOSED:
-            self.sender = message.sender
+            self.sender, self._heard_at = message.sender, time.monotonic()
         if message.kind == Kind.REQUEST:
             self.requests.append((message, time.monotonic()))
         elif message.kind == Kind.CLOSE:

@@ -9,7 +9,7 @@ from weakref import WeakSet, ref
 import torch
 from torch import nn
 
-from .layout import as_real
+from .layout import as_real, local
 from .messages import Sender
 
 _PATIENCE_STEPS = 100
@@ -74,7 +74,7 @@ class LoadWatch:
 
 
 def _sum(param: torch.Tensor) -> torch.Tensor:
-    return as_real(param.detach()).sum(dtype=torch.float64)
+    return as_real(local(param).detach()).sum(dtype=torch.float64)
 
 
 class _LoadHook:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .layout import Chunk
 
 _HEADER = struct.Struct("<BqqqdQfII")
-_SENDER = struct.Struct("<qfHId?Iqq")
+_SENDER = struct.Struct("<qfHId?Iqqq")
 NOBODY, THE_SENDER = -1, -2
 
 
@@ -44,6 +44,7 @@ class Sender(NamedTuple):
     """The count in the rank's own loop at its last load."""
     diverged: int = NOBODY
     """The node id of the first rank whose weights blew up, or ``THE_SENDER``."""
+    own_step: int = 0
 
 
 class Message(NamedTuple):

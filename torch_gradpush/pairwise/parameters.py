@@ -9,7 +9,7 @@ import torch
 from ..finite import largest_magnitude
 from .drift import Drift
 from .interfaces import Correction, Plan
-from .layout import Chunk, Layout, Segment, as_real, match_range, read_range
+from .layout import Chunk, Layout, Segment, as_real, local, match_range, read_range
 from .remainders import exact_value, rounded_and_remainder
 from .staging import Staging
 
@@ -17,10 +17,10 @@ from .staging import Staging
 class LocalParameters:
     """The ``Parameters`` of one process. Only the training thread may use them."""
 
-    def __init__(self, params: list[torch.Tensor]) -> None:
+    def __init__(self, params: list[torch.Tensor], layout: Layout | None = None) -> None:
         self.params = params
-        self._as_built = [param.detach() for param in params]
-        self.layout = Layout([as_real(tensor).numel() for tensor in self._as_built])
+        self._as_built = [local(param).detach() for param in params]
+        self.layout = layout or Layout([as_real(tensor).numel() for tensor in self._as_built])
         self.stored_dtype = functools.reduce(torch.promote_types, (param.dtype.to_real() for param in params))
         self.dtype = torch.promote_types(self.stored_dtype, torch.float32)
         self.staging = Staging(self.dtype)
@@ -29,40 +29,40 @@ class LocalParameters:
             for position, (param, size) in enumerate(zip(params, self.layout.sizes))
             if param.dtype.to_real().itemsize == 2
         }
-        self._drift: Drift | None = None
-        self._deferred_params: Collection[torch.Tensor] = ()
+        self.drift: Drift | None = None
+        self.deferred: Collection[torch.Tensor] = ()
         self._deferred_corrections: dict[int, torch.Tensor] = {}
 
     def track(self, may_lend: bool) -> Drift:
         """Start a new drift estimate, which the plans then update."""
-        self._drift = None  # The old estimate is freed before the new one is allocated.
-        self._drift = Drift(self.params, self.layout, self.staging, self.dtype, may_lend)
-        return self._drift
+        self.drift = None  # The old estimate is freed before the new one is allocated.
+        self.drift = Drift(self.params, self.layout, self.staging, self.dtype, may_lend)
+        return self.drift
 
     def defer(self, params: Collection[torch.Tensor]) -> None:
         """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
-        self._deferred_params = params
+        self.deferred = params
 
     @property
     def has_deferred_corrections(self) -> bool:
         return bool(self._deferred_corrections)
 
     def drop_deferred_corrections(self) -> None:
-        self._deferred_params, self._deferred_corrections = (), {}
+        self.deferred, self._deferred_corrections = (), {}
 
     @torch.no_grad()
     def run(self, plan: Plan) -> None:
         for position in [*self._deferred_corrections]:
-            if self.params[position] not in self._deferred_params:
+            if self.params[position] not in self.deferred:
                 self._add([self._whole(position)], [self._deferred_corrections.pop(position)], 1.0)
         uploaded = self._upload(plan.corrections)
         for correction, (segments, parts) in zip(plan.corrections, uploaded):
             if correction.weight:
                 self._add(segments, parts, correction.weight)
-            if self._drift and correction.gains:
-                self._drift.add(segments, parts, [gain * correction.weight for gain in correction.gains])
-        if self._drift:
-            self._drift.report_slopes([item.chunk for item in plan.corrections], uploaded, plan.on_slopes)
+            if self.drift and correction.gains:
+                self.drift.add(segments, parts, [gain * correction.weight for gain in correction.gains])
+        if self.drift:
+            self.drift.report_slopes([item.chunk for item in plan.corrections], uploaded, plan.on_slopes)
         for chunk, deliver in plan.reads:
             self.staging.fetch(self._parts(chunk), deliver)
         self.staging.flush()
@@ -77,11 +77,6 @@ class LocalParameters:
     def read(self, chunk: Chunk) -> torch.Tensor:
         parts = self._parts(chunk) or [torch.zeros(0, dtype=self.dtype, device="cpu")]
         return torch.cat([part.to(parts[0].device) for part in parts])
-
-    @torch.no_grad()
-    def split(self, chunk: Chunk) -> list[tuple[int, torch.Tensor]]:
-        """Return the position of each tensor in the chunk, with its values there."""
-        return [*zip((segment.position for segment in self.layout.segments(chunk)), self._parts(chunk))]
 
     @torch.no_grad()
     def write(self, chunk: Chunk, values: torch.Tensor) -> None:
@@ -128,7 +123,7 @@ class LocalParameters:
         pairs = []
         for segment, part in zip(segments, parts):
             position, start, stop = segment
-            if self._deferred_params and self.params[position] in self._deferred_params:
+            if self.deferred and self.params[position] in self.deferred:
                 if position not in self._deferred_corrections:
                     with torch.inference_mode(False):
                         self._deferred_corrections[position] = part.new_zeros(self.layout.sizes[position])
@@ -170,5 +165,5 @@ class LocalParameters:
 
     def _tensor(self, position: int) -> torch.Tensor:
         """Return the parameter, or its old tensor if the user has reshaped or moved it with exchanges under way."""
-        param, as_built = self.params[position], self._as_built[position]
+        param, as_built = local(self.params[position]), self._as_built[position]
         return param if param.shape == as_built.shape and param.device == as_built.device else as_built

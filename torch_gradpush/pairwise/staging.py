@@ -6,11 +6,34 @@ The pinned memory comes from torch's caching host allocator, which reuses a bloc
 from collections import defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import torch
 
 from ..backends.buffers import copy_to_host
 from .interfaces import Deliver
+
+
+class Deliveries:
+    """Jobs that wait for values on their way to the host, and run in order on a thread of their own.
+
+    The worker must not do this waiting, as the neighbours' answers would queue behind it.
+    """
+
+    def __init__(self) -> None:
+        self._executor = ThreadPoolExecutor(1, "torch_gradpush", initializer=torch.init_num_threads)
+        self._jobs: deque[Future[None]] = deque()
+
+    def submit(self, job: Callable[[], None]) -> None:
+        self._jobs.append(self._executor.submit(job))
+
+    def raise_errors(self) -> None:
+        while self._jobs and self._jobs[0].done():
+            self._jobs.popleft().result()
+
+    def wait(self) -> None:
+        while self._jobs:
+            self._jobs.popleft().result()
 
 
 class Staging:
@@ -19,9 +42,7 @@ class Staging:
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
         self._wanted: list[tuple[list[torch.Tensor], Deliver]] = []
-        # The worker must not do this waiting, as the neighbours' answers would queue behind it.
-        self._waiter = ThreadPoolExecutor(1, "torch_gradpush", initializer=torch.init_num_threads)
-        self._deliveries: deque[Future[None]] = deque()
+        self._deliveries = Deliveries()
 
     def upload(self, parts: list[torch.Tensor], devices: list[torch.device]) -> list[torch.Tensor]:
         """Return each of the host's ``parts`` on its device."""
@@ -42,8 +63,7 @@ class Staging:
 
     def flush(self) -> None:
         """Start copying what has been asked for. A background thread delivers it once the device has got that far."""
-        while self._deliveries and self._deliveries[0].done():
-            self._deliveries.popleft().result()
+        self._deliveries.raise_errors()
         if not self._wanted:
             return
         wanted, self._wanted = self._wanted, []
@@ -55,12 +75,11 @@ class Staging:
             for index, part in zip(indices, packed.split(lengths)):
                 parts[index] = part
         counts = [(len(asked), deliver) for asked, deliver in wanted]
-        self._deliveries.append(self._waiter.submit(_deliver, waits, parts, counts))
+        self._deliveries.submit(partial(_deliver, waits, parts, counts))
 
     def wait(self) -> None:
         self.flush()
-        while self._deliveries:
-            self._deliveries.popleft().result()
+        self._deliveries.wait()
 
     def _pinned(self, length: int, device: torch.device) -> torch.Tensor:
         return torch.empty(length, dtype=self._dtype, device="cpu", pin_memory=device.type == "cuda")

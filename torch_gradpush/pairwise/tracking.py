@@ -77,15 +77,17 @@ class Tracker:
             if drift.is_damaged:
                 self.restart()
 
-    def review(self, links: Iterable[Link], step_seconds: float, is_training: bool) -> None:
+    def follow(self, links: Iterable[Link]) -> None:
+        """Start afresh if a neighbour has."""
+        if (heard := max((link.sender.generation for link in links), default=0)) > self.generation:
+            self._begin(heard)
+
+    def review(self, step_seconds: float, is_training: bool) -> None:
         """Restart if some rank's ``h`` is no longer being applied, as the others' would then be a bias.
 
         Call this each step.
         """
         self._steps += 1
-        heard = max((link.sender.generation for link in links), default=0)
-        if heard > self.generation:
-            self._begin(heard)
         lapsed = [
             position
             for position, step in self._last_trained_step.items()

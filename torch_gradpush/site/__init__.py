@@ -14,13 +14,15 @@ from ..backends.distributed.backend import world_size
 from ..errors import check_count
 from ..job import clock
 from ..options import AUTO, DEFAULT_TIMEOUT, Options
+from ..pairwise.local_ranks import LocalRanks
 from .endpoints import join_address, split_address
 from .frames import as_text
 from .keys import tls_contexts
-from .member import Member, Place, State
+from .member import Place
 from .model import SharedModel
+from .steps import SiteSteps
 
-_OPEN: dict[Member, int] = {}
+_OPEN: dict[SiteSteps, int] = {}
 """The open sites, with their process ids. They gossip even if the script keeps no reference to them."""
 
 
@@ -32,14 +34,17 @@ class Site:
     at any time. As a ``with`` block, it finishes at the end, or closes after an exception.
 
     Args:
-        model: the model, built, loaded and on its device.
+        model: the model, built, loaded and on its device. With several ranks, it is under DDP or ``fully_shard``.
         key: the job's secret, from ``gradpush key``. The default is ``GRADPUSH_KEY``.
         listen: ``"HOST:PORT"`` or ``":PORT"``, on a machine that others can reach. The default is ``GRADPUSH_LISTEN``.
         peers: the addresses of sites that listen. The default is ``GRADPUSH_PEERS``, split at spaces and commas.
         name: this site's name in messages and in the status. The default is ``GRADPUSH_NAME``, or the host's name.
         min_sites: the constructor waits until the job has so many sites.
+        total_steps: the optimizer steps in this site's loop. It then waits while its share of them is more than
+            1% ahead of the slowest site's, so that no site's data is forgotten.
         start: the steps that the model's weights have had, after a resume from your own checkpoint.
-        process_group: this site's own ranks, by default the default group if there is one. It must have one rank.
+        process_group: this site's own ranks, by default the default group if there is one. All of them make
+            the same calls, and only the first connects.
         timeout: the seconds that the constructor waits. A neighbour is dropped after as much silence, or after 20 s.
         wire_bits: quantize to 2, 4 or 8 bits an element, or with None send the values as they are.
         wire_dtype: ``torch.bfloat16`` or ``torch.float16`` halves the references, or else what is sent.
@@ -60,6 +65,7 @@ class Site:
         peers: Sequence[str] | str | None = None,
         name: str | None = None,
         min_sites: int = 1,
+        total_steps: int | None = None,
         start: int = 0,
         process_group: dist.ProcessGroup | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
@@ -69,20 +75,21 @@ class Site:
     ) -> None:
         place = _place(key, listen, peers, name)
         min_sites, start = check_count("min_sites", min_sites, 1), check_count("start", start, 0)
-        wire = {"wire_bits": wire_bits, "wire_dtype": wire_dtype, "tracking": tracking}
-        options = Options.for_wrapping("exponential", timeout, AUTO, process_group=process_group, **wire)
-        if (ranks := world_size(process_group)) > 1:
+        settings = {"wire_bits": wire_bits, "wire_dtype": wire_dtype, "tracking": tracking, "total_steps": total_steps}
+        options = Options.for_wrapping("exponential", timeout, AUTO, process_group=process_group, **settings)
+        ranks = LocalRanks((process_group or dist.group.WORLD) if world_size(process_group) > 1 else None)
+        if not world_size() and int(os.environ.get("WORLD_SIZE", "1")) > 1:
             raise ValueError(
-                f"a Site is one process, and this one's process group has {ranks} ranks. Start one process in each "
-                "place, or use GossipDataParallel among the ranks of a group"
+                f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group. Call init_process_group, and "
+                "wrap the model in DistributedDataParallel or fully_shard, before Site(model)"
             )
-        shared = SharedModel(model)
+        shared = SharedModel(model, ranks)
         if any({*shared.params} & {*other.model.params} for other in _OPEN):
             raise ValueError("another Site already gossips these parameters: call its finish() or close() first")
-        self._member = Member(shared, options, place, start)
-        _OPEN[self._member] = os.getpid()
+        self._steps = SiteSteps(shared, options, ranks)
+        _OPEN[self._steps] = os.getpid()
         try:
-            self._member.join(min_sites)
+            self._steps.join(place._replace(ranks=ranks.size), start, min_sites)
         except BaseException:
             self.close()
             raise
@@ -92,26 +99,27 @@ class Site:
 
         Parameters and normalization statistics become the sites' mean, and other persistent buffers one site's.
         """
-        if self._member.state is State.CLOSED:
+        if self._steps not in _OPEN:
             return
         try:
-            self._member.finish()
+            self._steps.finish()
         finally:
             self.close()
 
     def close(self) -> None:
         """Leave the job at once. The others go on, and this site's model stays as it is."""
-        _OPEN.pop(self._member, None)
-        self._member.close()
+        _OPEN.pop(self._steps, None)
+        self._steps.close()
 
     def status(self) -> list[dict[str, Any]]:
         """Return the job's table as this site knows it, without waiting.
 
         Returns:
-            For each site a dict of ``name``, ``ranks``, ``step``, ``steps_per_second``, ``state`` and ``links``. Each
-            link has the other end's ``name``, ``mbit_per_second``, ``steps_per_model`` and ``distance``.
+            For each site a dict of ``name``, ``ranks``, ``step``, ``steps_per_second``, ``state``, ``waiting_for`` and
+            ``links``. Each link has the other end's ``name``, ``mbit_per_second``, ``steps_per_model`` and
+            ``distance``.
         """
-        return self._member.status()
+        return self._steps.status()
 
     def job_steps(self, total: int, every: int | None = None, scheduler: Any = None) -> Iterator[int]:
         """Yield the numbers of the job's steps, from where it is up to ``total``. A slow or late site skips some.
@@ -121,7 +129,7 @@ class Site:
             every: this site skips no multiple of this, once its loop has begun.
             scheduler: an lr scheduler to move to each number. Do not call its ``step()`` yourself.
         """
-        return self._member.job_steps(*clock.checked_arguments(total, every, scheduler))
+        return self._steps.job_steps(*clock.checked_arguments(total, every, scheduler))
 
     def __enter__(self) -> "Site":
         return self
@@ -135,9 +143,9 @@ class Site:
         raise TypeError("a Site cannot be stored. Save the model and your step, and pass that as start= to resume")
 
 
-def member_of(site: Site) -> Member:
+def steps_of(site: Site) -> SiteSteps:
     """Return the object through which the package's adapters watch a site."""
-    return site._member
+    return site._steps
 
 
 def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | None, name: str | None) -> Place:
@@ -157,5 +165,5 @@ def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | Non
 
 @atexit.register
 def _close_all() -> None:
-    for member in [member for member, process in _OPEN.items() if process == os.getpid()]:
-        member.close()
+    for steps in [steps for steps, process in _OPEN.items() if process == os.getpid()]:
+        steps.close()

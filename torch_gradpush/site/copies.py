@@ -41,17 +41,12 @@ def slabs(tensors: list[torch.Tensor]) -> Iterator[tuple[int, int, torch.Tensor]
             yield position, start, values.to("cpu", carrying_dtype(tensor), copy=True)
 
 
-def flat_copy(tensor: torch.Tensor) -> torch.Tensor:
-    return as_real(tensor.detach()).to("cpu", carrying_dtype(tensor), copy=True).flatten()
-
-
 @torch.no_grad()
-def overwrite(tensors: list[torch.Tensor], flats: list[torch.Tensor]) -> None:
-    for tensor, flat in zip(tensors, flats):
-        values = flat if tensor.is_floating_point() or tensor.is_complex() else flat.round()
-        with torch.inference_mode(tensor.is_inference()):
-            for view, part in match_range(tensor.detach(), 0, len(flat), values) if len(flat) else ():
-                view.copy_(part)
+def overwrite(tensor: torch.Tensor, flat: torch.Tensor) -> None:
+    values = flat if tensor.is_floating_point() or tensor.is_complex() else flat.round()
+    with torch.inference_mode(tensor.is_inference()):
+        for view, part in match_range(tensor.detach(), 0, len(flat), values) if len(flat) else ():
+            view.copy_(part)
 
 
 def encode_piece(values: torch.Tensor, is_lossy: bool) -> bytes:

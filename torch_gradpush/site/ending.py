@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 
 from ..backends import digest
-from . import copies
 from .copies import Download
 from .frames import End, Row
 from .model import SharedModel
@@ -56,7 +55,7 @@ class Ending:
         parents = spanning_tree(rows, min(rows))
         if (tree_id := digest(str(parents).encode()) or 1) != self._tree_id:
             self._tree_id, self.summed, self.offer = tree_id, 0, None
-            self._mean = Offer(f"mean {tree_id}", [*map(copies.flat_copy, self._model.tensors())], self._own)
+            self._mean = Offer(f"mean {tree_id}", self._model.flat_copies(), self._own)
             self._awaited_children = {key for key, parent in parents.items() if parent == self._site_id}
         assert self._mean
         if ready := [key for key in self._awaited_children & sessions.keys() if rows[key].summed == tree_id]:
@@ -88,5 +87,5 @@ class Ending:
         self._awaited_children.remove(self._fetching_from)
 
     def _adopt(self, result: int, flats: list[torch.Tensor]) -> None:
-        copies.overwrite(self._model.tensors(), flats)
+        self._model.overwrite(flats)
         self._mean, self.offer, self.result = None, Offer(f"result {result}", flats, End()), result

@@ -75,6 +75,11 @@ class Row(NamedTuple):
     """In ``finish()``, the id of the spanning tree for which the site offers its subtree's mean, or 0."""
     result: int
     """In ``finish()``, the id of the final model that the site holds, or 0."""
+    ranks: int = 1
+    is_paced: bool = False
+    fraction: float = 0.0
+    """With ``total_steps``, how far the site is through its loop."""
+    awaited: int = 0
 
 
 class End(NamedTuple):

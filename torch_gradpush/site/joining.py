@@ -1,7 +1,9 @@
 """Deciding, for each new connection, whether one end must first take the other's weights."""
 
 import secrets
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, wait
 
 import torch
 
@@ -35,6 +37,7 @@ class Joining:
         self.download: Download | None = None
         self.source: Session | None = None
         self._ready: set[Session] = set()
+        self._wanted_copies: deque[Future[list[torch.Tensor]]] = deque()
 
     def neighbours(self) -> dict[int, Neighbour]:
         return {
@@ -51,6 +54,8 @@ class Joining:
     def tend(self, sessions: list[Session], gossip: PairwiseGossip, digest: int) -> None:
         """Move each connection on. ``digest`` is that of this site's weights, if they are still as they were made."""
         self._ready = {session for session in self._ready if not session.closed_at}
+        while self._wanted_copies:
+            self._wanted_copies.popleft().set_result(self._model.flat_copies())
         if self.download and self.source and self.download.is_over:
             download, source, self.download, self.source = self.download, self.source, None, None
             self._take_download(download, source, gossip)
@@ -88,7 +93,7 @@ class Joining:
             LOG.warning(
                 "this site starts from the weights of site %s, at step %d", source.theirs.name, download.end.step
             )
-        copies.overwrite(self._model.tensors(), download.flats)
+        self._model.overwrite(download.flats)
         self._adopt(download.end.lineage, download.end.step)
         reference = gossip.new_reference()
         for position, flat in enumerate(download.flats[: len(self._model.params)]):
@@ -111,7 +116,8 @@ class Joining:
     def upload(self, session: Session, reference: Reference | None, step: Callable[[], int]) -> Upload:
         """Send the live weights. The training goes on meanwhile, so they may be from different steps, as in gossip."""
         lineage, count = self.lineage, len(self._model.params)
-        for position, start, values in copies.slabs(self._model.tensors()):
+        tensors = yield from self._tensors_to_send()
+        for position, start, values in copies.slabs(tensors):
             is_lossy = position < count and self._layout.width > _LARGEST_EXACT_MODEL and len(values) >= PIECE
             pieces = [copies.encode_piece(piece, is_lossy) for piece in values.split(PIECE)]
             if reference and position < count:
@@ -120,6 +126,15 @@ class Joining:
             yield [bytes([Frame.PIECE]) + piece for piece in pieces]
         session.keep_reference(reference)
         yield [encode(Frame.END, End(lineage if lineage == self.lineage else 0, step()))]
+
+    def _tensors_to_send(self) -> Generator[list[bytes], None, list[torch.Tensor]]:
+        if not self._model.is_sharded:
+            return self._model.tensors()
+        copy: Future[list[torch.Tensor]] = Future()
+        self._wanted_copies.append(copy)  # Only the training thread can ask the other ranks for their shards.
+        while not wait([copy], 0.1).done:
+            yield []  # A thread that kept waiting here would keep the process from ending.
+        return copy.result()
 
     def _write(self, reference: Reference | None, position: int, start: int, values: torch.Tensor) -> None:
         if reference and len(values):

@@ -4,33 +4,28 @@ import math
 import secrets
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterable
 from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 
 from ..backends import PROTOCOL
 from ..consensus.averaging import statistics_weight
 from ..errors import listing, memory_limit
-from ..finite import update_error, within
-from ..job import clock
-from ..optimizer_steps import OptimizerSteps
+from ..finite import update_error
 from ..options import Options
 from ..pairwise.arithmetic import Encoding
-from ..pairwise.core import PairwiseGossip
+from ..pairwise.core import Activity, PairwiseGossip
 from ..pairwise.divergence import blow_up_warning
 from ..pairwise.layout import Chunk
-from ..pairwise.loads import LoadWatch
 from ..pairwise.messages import THE_SENDER
-from ..pairwise.parameters import LocalParameters
+from ..pairwise.pacing import LoopFraction, Pacer
 from ..pairwise.reference import reference_bytes
+from ..pairwise.shared_parameters import SharedParameters
 from ..pairwise.tracking import Tracker
 from ..pairwise.validation import checked_message
-from ..watch import bases
-from ..watch.base_watch import MixingWatch
 from . import copies, table
 from .ending import Ending
 from .frames import MOST_NEIGHBOURS, End, Frame, Hello, LinkRow, Row, encode, rounded
@@ -62,18 +57,21 @@ class Place(NamedTuple):
     tls: Contexts
     listen: str | None
     peers: list[str]
+    ranks: int = 1
 
 
 class Member:
-    """Runs pairwise gossip over a ``Network``. It is that network's ``Owner``, and the ``Mixer`` of the optimizers."""
+    """Runs pairwise gossip over a ``Network``, whose ``Owner`` it is. Only a site's first rank has one."""
 
-    def __init__(self, model: SharedModel, options: Options, place: Place, start: int) -> None:
-        self.model, self._options, self._name = model, options, place.name
+    def __init__(
+        self, model: SharedModel, parameters: SharedParameters, options: Options, place: Place, start: int
+    ) -> None:
+        self.model, self._parameters, self._options = model, parameters, options
+        self._name, self._ranks = place.name, place.ranks
         self.state, self.step = State.JOINING, start
-        self._site_id = secrets.randbits(60)
+        self._site_id = secrets.randbits(60) + 1
         self._own_steps, self._batches = start, 0
-        self._expected_step: int | None = None
-        self._parameters = parameters = LocalParameters(model.params)
+        self._pacer = Pacer(options.total_steps) if options.total_steps else None
         self._encoding = Encoding(options.wire_dtype or torch.float32, options.wire_bits)
         self._most_neighbours = _most_neighbours(parameters, self._encoding)
         self._facts = {name: str(getattr(options, name)) for name in ("wire_bits", "wire_dtype", "tracking")}
@@ -81,17 +79,12 @@ class Member:
         self._digest = 0
         self._joining = Joining(model, parameters.layout, bool(place.peers), self._on_weights_taken)
         self._ending: Ending | None = None
-        self._gossip = PairwiseGossip(self._joining.neighbours)
-        self._tracker = Tracker(parameters.track(may_lend=False), is_plain_sgd=False) if options.tracking else None
-        self._gossip.start(parameters, self._encoding, start, self._tracker)
-        self._load_watch = LoadWatch()
-        self._mixing_watches: WeakKeyDictionary[torch.optim.Optimizer, MixingWatch] = WeakKeyDictionary()
-        self._listeners: list[Callable[[], None]] = []
+        self.gossip = PairwiseGossip(self._joining.neighbours)
+        self._tracker = Tracker(parameters.own.drift, is_plain_sgd=False) if parameters.own.drift else None
+        self.gossip.start(parameters, self._encoding, start, self._tracker)
         self._last_neighbours: list[str] = []
         self._had_neighbours_at = math.inf
-        self._given_warnings: set[str] = set()
         self._network = Network(self, place.tls, place.listen, place.peers, min(options.timeout, _LONGEST_SILENCE))
-        self._steps = OptimizerSteps(model.params, self, options.tracking)
 
     def status(self) -> list[dict[str, Any]]:
         own = self.row([*self._network.sessions.values()])
@@ -100,9 +93,9 @@ class Member:
     def close(self) -> None:
         if self.state is not State.CLOSED:
             self.state = State.CLOSED
-            self._steps.close()
+            self.gossip.warn_of_early_end()
             self._network.close()
-            self._gossip.worker.stop()
+            self.gossip.worker.stop()
 
     def _set_state(self, state: State) -> None:
         self.state = state
@@ -133,7 +126,8 @@ class Member:
                 else:
                     break
         self._digest = 0
-        self._load_watch.watch(self.model.module)
+        if self._pacer:
+            self._pacer.join(self._fractions())
         self._set_state(State.TRAINING)
 
     def _raise_if_refused(self) -> None:
@@ -142,68 +136,56 @@ class Member:
             raise problems[0]
 
     def _tend(self) -> None:
-        self._joining.tend([*self._network.sessions.values()], self._gossip, self._digest)
+        self._joining.tend([*self._network.sessions.values()], self.gossip, self._digest)
 
     def _on_weights_taken(self, step: int) -> None:
         self.step = self._own_steps = step
         self._parameters.drop_deferred_corrections()
-        self._gossip.note_load(step)
-        self._gossip.start(self._parameters, self._encoding, step, self._tracker)
-        self._gossip.loads.adopt(None)
+        self.gossip.note_load(step)
+        self.gossip.start(self._parameters, self._encoding, step, self._tracker)
+        self.gossip.loads.adopt(None)
         self._digest = self._digest and self.model.digest()
         self._network.announce()
 
     # Training
 
-    def before_step(
-        self, optimizer: torch.optim.Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
-    ) -> AbstractContextManager[object]:
-        self.model.check_unchanged()
-        if optimizer not in self._mixing_watches:
-            bases.check_base(optimizer, "used with Site")
-            bases.check_follows_mixing(optimizer, "used with Site")
-            self._mixing_watches[optimizer] = MixingWatch(optimizer)
-        for param, name in self.model.frozen.items():
-            if param.grad is not None:
-                self._warn_once(
-                    f"parameter {name!r} was frozen when the Site was made, so it trains on this site alone. Make the "
-                    "Site while everything that will train requires a gradient, and freeze parameters after that"
-                )
-                break
-        self._notice_loads()
-        block = ExitStack()
-        block.enter_context(self._gossip.correcting(stepsizes, loss_scale))
-        block.enter_context(self._mixing_watches[optimizer].around_step(optimizer, bool(self._network.sessions)))
-        return block
+    def take_step(self, expected_step: int | None) -> None:
+        """Exchange after an optimizer's step. A paced site may wait here."""
+        self._own_steps, self._batches = expected_step or self._own_steps + 1, self._batches + 1
+        self.step = max(self._own_steps, self.step, 0 if expected_step else self.gossip.heard_step)
+        self._exchange(Activity.TRAINING)
+        if self._pacer:
+            self._pacer.note_step(self.gossip.step_seconds)
+            self._network.announce()
+            self._pacer.wait(self._fractions, partial(self._exchange, Activity.WAITING))
+        elif not expected_step:
+            self.gossip.early_end.note_step(self._own_steps)
 
-    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
-        self._parameters.defer(others)
-        if not is_new:
-            self._gossip.apply()
-            return
-        self._own_steps, self._batches = self._expected_step or self._own_steps + 1, self._batches + 1
-        self.step = max(self._own_steps, self.step, 0 if self._expected_step else self._gossip.heard_step)
-        self._exchange(is_training=True)
-        for watch in list(self._mixing_watches.values()):
-            watch.judge()
-        for listener in list(self._listeners):
-            listener()
+    def _fractions(self) -> dict[int, LoopFraction]:
+        rows = self._network.table.living
+        # A large job's rows are renewed less often, which must not make their sites look stopped.
+        return {
+            site_id: LoopFraction(row.fraction, max(1 / (row.steps_per_second or math.inf), len(rows) / 16))
+            for site_id, row in rows.items()
+            if row.is_paced and row.state == State.TRAINING and site_id != self._site_id
+        }
 
-    def _exchange(self, is_training: bool) -> None:
+    def note_load(self) -> None:
+        self.gossip.note_load(self._own_steps)
+
+    def _exchange(self, activity: Activity) -> None:
         self._tend()
-        for chunk in self._gossip.step(self.step, self._own_steps, is_training):
-            self._check_range(chunk)
-        if (origin := self._gossip.divergence.take_news()) is not None:
+        self._check_range(self.gossip.step(self.step, self._own_steps, activity))
+        if (origin := self.gossip.divergence.take_news()) is not None:
             names = table.names_of(self._network.table.living)
             name = self._name if origin == THE_SENDER else names.get(origin, "that has since left")
             warnings.warn(blow_up_warning("site", name), stacklevel=1)
         self._warn_if_cut_off()
 
-    def _check_range(self, chunk: Chunk) -> None:
-        for position, values in self._parameters.split(chunk):
-            if not within(values, self._encoding.limit):
-                where = f"parameter {[*self.model.named][position]!r} on site {self._name} at step {self.step}"
-                raise update_error(where, values, self._encoding)
+    def _check_range(self, chunks: Iterable[Chunk]) -> None:
+        if found := self.gossip.out_of_range(chunks):
+            where = f"parameter {[*self.model.named][found[0]]!r} on site {self._name} at step {self.step}"
+            raise update_error(where, found[1], self._encoding)
 
     def _warn_if_cut_off(self) -> None:
         if sessions := self._network.sessions:
@@ -217,44 +199,12 @@ class Member:
                 stacklevel=1,
             )
 
-    def _notice_loads(self) -> None:
-        if self._load_watch.has_loaded(self.model.params):
-            self._parameters.drop_deferred_corrections()
-            self._gossip.note_load(self._own_steps)
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._given_warnings:
-            self._given_warnings.add(message)
-            warnings.warn(message, stacklevel=1)
-
-    @contextmanager
-    def after_each_step(self, listener: Callable[[], None]) -> Iterator[None]:
-        self._listeners.append(listener)
-        try:
-            yield
-        finally:
-            self._listeners.remove(listener)
-
-    def job_steps(self, total: int, every: int | None, scheduler: Any) -> Iterator[int]:
-        try:
-            for number in clock.numbers(self.step, total, every, lambda: self._gossip.job_step):
-                if scheduler is not None:
-                    clock.move_scheduler(scheduler, number - 1, after_load=False)
-                self._expected_step = number
-                yield number
-        finally:
-            self._expected_step = None
-
     # Ending
 
     def finish(self) -> None:
         """Exchange until all living sites are here, and then take their common model."""
-        self.model.check_unchanged(buffers=True)
-        self._steps.watch.warn_if_trained()
-        self._notice_loads()
-        self._parameters.defer(())
-        for chunk in self._parameters.layout.chunks(1 << 22):
-            self._check_range(chunk)
+        self.gossip.warn_of_early_end()
+        self._check_range(self._parameters.layout.chunks(1 << 20))
         self._set_state(State.FINISHING)
         network = self._network
         with Wait("finish()", math.inf) as wait:
@@ -279,41 +229,44 @@ class Member:
                     wait.sleep(f"the models of site {listing(names.values())}", ending.download)
                 elif busy or not is_settled or not rows or self._joining.download:
                     self._ending = None
-                    self._exchange(is_training=False)
+                    self._exchange(Activity.FINISHED)
                     wait.sleep(f"site {listing(map(names.get, busy))} to finish", seconds=0.02)
                 else:
                     self._begin_ending(wait)
                 network.announce()
 
     def _begin_ending(self, wait: Wait) -> None:
-        self._gossip.note_all_at(max(self._gossip.job_step, *(row.step for row in self._network.table.living.values())))
-        self._gossip.close()
-        while (site_id := self._gossip.awaited_peer()) is not None:
+        self.gossip.note_all_at(max(self.gossip.job_step, *(row.step for row in self._network.table.living.values())))
+        self.gossip.close()
+        while (site_id := self.gossip.awaited_peer()) is not None:
             wait.sleep(f"the last exchanges with site {table.names_of(self._network.table.living).get(site_id)}")
-        self._gossip.apply()
-        weight = 1e-30 if self._gossip.staleness.is_stale else 1.0
+        self.gossip.apply()
+        weight = 1e-30 if self.gossip.staleness.is_stale else 1.0
         own = End(weight=weight, statistics_weight=weight * statistics_weight(self._batches))
         self._ending = Ending(self.model, self._site_id, own)
 
     # The network's thread calls the methods below.
 
     def hello(self, port: int, neighbours: int) -> Hello:
-        lineage, step, is_full = self._joining.lineage, self._gossip.job_step, neighbours >= self._most_neighbours
+        lineage, step, is_full = self._joining.lineage, self.gossip.job_step, neighbours >= self._most_neighbours
         return Hello(PROTOCOL, self._site_id, self._name, self._facts, lineage, step, self._digest, port, is_full)
 
     def row(self, sessions: list[Session]) -> Row:
         links = []
         for session in sessions:
-            figures = session.mbit_per_second, *self._gossip.link_figures(session)
+            figures = session.mbit_per_second, *self.gossip.link_figures(session)
             links.append(LinkRow(session.node_id, session.address, *map(rounded, figures)))
-        seconds, ending = self._gossip.step_seconds, self._ending
+        seconds, ending = self.gossip.step_seconds, self._ending
         pace = rounded(1 / seconds) if seconds and self.state is State.TRAINING else 0.0
         ids = (ending.summed, ending.result) if ending else (0, 0)
-        return Row(self._site_id, 0, self._name, self.state.value, self._joining.lineage, self.step, pace, links, *ids)
+        row = Row(self._site_id, 0, self._name, self.state.value, self._joining.lineage, self.step, pace, links, *ids)
+        if pacer := self._pacer:
+            row = row._replace(is_paced=True, fraction=pacer.published.fraction, awaited=pacer.awaited or 0)
+        return row._replace(ranks=self._ranks)
 
     def upload(self, session: Session, what: str) -> Upload:
         if what == WEIGHTS:
-            yield from self._joining.upload(session, self._gossip.new_reference(), lambda: self._gossip.job_step)
+            yield from self._joining.upload(session, self.gossip.new_reference(), lambda: self.gossip.job_step)
             return
         offer = self._ending.offer if self._ending else None
         for _, _, values in copies.slabs(offer.flats) if offer and offer.what == what else ():
@@ -323,12 +276,12 @@ class Member:
     def on_exchange(self, session: Session, data: memoryview) -> None:
         if not self._joining.is_ready(session):
             raise ValueError("an exchange has come before this site was ready for it")
-        self._gossip.take(session, checked_message(data, self._parameters.layout, self._encoding))
-        if self._gossip.is_flooded(session):
+        self.gossip.take(session, checked_message(data, self._parameters.layout, self._encoding))
+        if self.gossip.is_flooded(session):
             raise ValueError("it has asked for the whole model many times at once")
 
 
-def _most_neighbours(parameters: LocalParameters, encoding: Encoding) -> int:
+def _most_neighbours(parameters: SharedParameters, encoding: Encoding) -> int:
     """Return how many references fit in half of the host's memory. The rest is left for the training."""
     if not encoding.keeps_references:
         return MOST_NEIGHBOURS

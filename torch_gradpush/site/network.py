@@ -264,7 +264,15 @@ def _refusal(own: Hello, theirs: Hello) -> ValueError | None:
 
 def _essentials(row: Row) -> object:
     """Return the part of a row that the other sites must hear of at once."""
-    return row.state, row.lineage, row.summed, row.result, [link.site_id for link in row.links]
+    return (
+        row.state,
+        row.lineage,
+        row.summed,
+        row.result,
+        row.awaited,
+        int(400 * row.fraction),
+        [link.site_id for link in row.links],
+    )
 
 
 def _close_in_child() -> None:

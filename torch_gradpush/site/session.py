@@ -126,8 +126,8 @@ class Session:
 
     async def _upload(self, batches: Upload) -> None:
         try:
-            while batch := await asyncio.to_thread(next, batches, None):
-                if batch[0][0] == Frame.END:  # The next request may come as soon as this has been sent.
+            while (batch := await asyncio.to_thread(next, batches, None)) is not None:
+                if batch and batch[0][0] == Frame.END:  # The next request may come as soon as this has been sent.
                     self._uploading = None
                 for message in batch:
                     await self.socket.send(message)

@@ -58,10 +58,11 @@ def describe(rows: dict[int, Row]) -> list[dict[str, Any]]:
     return [
         {
             "name": names[site_id],
-            "ranks": 1,
+            "ranks": row.ranks,
             "step": row.step,
             "steps_per_second": row.steps_per_second,
             "state": row.state,
+            "waiting_for": names.get(row.awaited),
             "links": [
                 {"name": names[link.site_id]} | {key: getattr(link, key) for key in link._fields[2:]}
                 for link in row.links
@@ -77,9 +78,8 @@ def as_lines(sites: list[dict[str, Any]]) -> list[str]:
     width = max([4, *(len(site["name"]) for site in sites)])
     lines = [f"{'site':<{width}}  ranks      step  steps/s  state"]
     for site in sites:
-        lines.append(
-            "{name:<{width}}  {ranks:>5}  {step:>8}  {steps_per_second:>7.3g}  {state}".format(**site, width=width)
-        )
+        line = "{name:<{width}}  {ranks:>5}  {step:>8}  {steps_per_second:>7.3g}  {state}".format(**site, width=width)
+        lines.append(f"{line}, waiting for {site['waiting_for']}" if site["waiting_for"] else line)
         template = (
             "  to {name}: {mbit_per_second:.3g} Mbit/s, {steps_per_model:.3g} steps a model, distance {distance:.3g}"
         )
@@ -98,4 +98,8 @@ def scalars(sites: list[dict[str, Any]]) -> dict[str, float]:
         values["pace/slowest_steps_per_second"] = min(paces.values())
     if links:
         values["pace/slowest_link_steps_per_crossing"] = max(link["steps_per_model"] for link in links)
-    return values | {"steps_per_second/" + re.sub(r"[^\w.-]", "_", name): pace for name, pace in paces.items()}
+    awaited = Counter(site["waiting_for"] for site in sites)
+    for name, pace in paces.items():
+        plain = re.sub(r"[^\w.-]", "_", name)
+        values |= {f"steps_per_second/{plain}": pace, f"waited_for_by/{plain}": awaited[name]}
+    return values

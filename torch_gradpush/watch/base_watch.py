@@ -153,7 +153,12 @@ class _Sample:
     """A few evenly spread elements of a few of the parameters that have dense gradients."""
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
-        candidates = [param for group in groups for param in group["params"] if _has_dense_gradient(param)]
+        candidates = [
+            param
+            for group in groups
+            for param in group["params"]
+            if _has_dense_gradient(param) and type(param.data) is torch.Tensor
+        ]
         self.params = candidates[:: max(1, -(-len(candidates) // _PARAMETERS))]
         self.eps = max((torch.finfo(param.dtype).eps for param in self.params), default=0.0)
         self._layout = self._read_layout()

@@ -9,12 +9,12 @@ import torch
 from ..errors import listing
 
 
-def check_base(base: Any, use: str = "wrapped") -> None:
+def check_base(base: Any, use: str = "wrapped", may_communicate: bool = False) -> None:
     if not isinstance(base, torch.optim.Optimizer):
         raise TypeError(f"wrap takes an optimizer instance, as in wrap(torch.optim.Adam(params)), got {base!r}")
     kinds = {kind.__name__ for kind in type(base).__mro__}
     closure = inspect.signature(base.step).parameters.get("closure")
-    if kinds & {"GradientPush", "ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"}:
+    if kinds & {"GradientPush", "ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"} and not may_communicate:
         reason = "it does its own communication. Wrap the plain optimizer"
     elif closure is not None and closure.default is closure.empty:
         reason = (

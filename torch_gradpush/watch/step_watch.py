@@ -48,7 +48,7 @@ class StepWatch:
         self._watched = self._watched or id(param)
         if id(param) != self._watched or self._is_over:
             return
-        values = param.detach().flatten()[:64].to("cpu", copy=True)
+        values = getattr(param, "_local_tensor", param).detach().flatten()[:64].to("cpu", copy=True)
         self._changes += self._values is not None and not torch.equal(values, self._values)
         self._values, self._passes = values, self._passes + (not self._is_accumulating)
         if self._changes > 1 or self._passes > _MOST_BACKWARD_PASSES:  # A single change may be a load, so it takes two.

@@ -56,6 +56,7 @@ class Connections:
         self._traffic = TrafficCounter()
         self._neighbours: list[int] | None = None
         self._neighbours_expire_at = math.inf
+        self._progress: tuple[float, float] | None = None
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
@@ -127,6 +128,11 @@ class Connections:
         if has_changed:
             self.tell_all()
 
+    def announce_progress(self, progress: tuple[float, float]) -> None:
+        if progress != self._progress:
+            self._progress = progress
+            self.tell_all()
+
     def note_active(self) -> None:
         self.active_at = time.monotonic()
 
@@ -149,7 +155,11 @@ class Connections:
         idle = time.monotonic() - self.active_at
         status = self.failure_policy.describe(peer) if self.failure_policy else Status()
         return status._replace(
-            notes=exit_reasons, traffic_count=self._traffic.count, idle_seconds=idle, neighbours=self._neighbours
+            notes=exit_reasons,
+            traffic_count=self._traffic.count,
+            idle_seconds=idle,
+            neighbours=self._neighbours,
+            progress=self._progress,
         )
 
     def _beat(self) -> None:

@@ -38,6 +38,8 @@ class Status(NamedTuple):
     """The exit reasons that the rank knows, by node id. Every release reads this name, and so can report them."""
     traffic_count: int = 0
     idle_seconds: float = 0.0
+    progress: tuple[float, float] | None = None
+    """With ``total_steps``, the fraction of its loop that the rank has done, and the seconds of its step."""
     neighbours: list[int] | None = None
     """While an asynchronous rank is taking steps, the neighbours that the topology gives it."""
 
