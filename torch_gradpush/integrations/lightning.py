@@ -1,11 +1,13 @@
-"""Gradient-push as a strategy for ``import lightning``."""
+"""Gradient-push as a strategy and as a callback for ``import lightning``."""
 
 import lightning.pytorch
+from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.strategies import DDPStrategy
 
+from .site_callback import LightningSite
 from .strategy import Gossip
 
-__all__ = ["GradientPushStrategy"]
+__all__ = ["GradientPushStrategy", "SiteCallback"]
 
 
 class GradientPushStrategy(Gossip, DDPStrategy):
@@ -22,3 +24,13 @@ class GradientPushStrategy(Gossip, DDPStrategy):
     """
 
     package = lightning.pytorch
+
+
+class SiteCallback(LightningSite, Callback):
+    """Makes a plain Trainer one site of a job, which trains on its own dataset with its own strategy.
+
+    It finds ``total_steps`` and ``start`` itself, and after the last batch gives all sites one model.
+
+    Args:
+        **options: the options of ``Site``.
+    """

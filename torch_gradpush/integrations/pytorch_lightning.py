@@ -1,11 +1,13 @@
-"""Gradient-push as a strategy for ``import pytorch_lightning``."""
+"""Gradient-push as a strategy and as a callback for ``import pytorch_lightning``."""
 
 import pytorch_lightning
+from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.strategies import DDPStrategy
 
+from .site_callback import LightningSite
 from .strategy import Gossip
 
-__all__ = ["GradientPushStrategy"]
+__all__ = ["GradientPushStrategy", "SiteCallback"]
 
 
 class GradientPushStrategy(Gossip, DDPStrategy):  # type: ignore[misc]  # Gossip is typed against the other package
@@ -22,3 +24,13 @@ class GradientPushStrategy(Gossip, DDPStrategy):  # type: ignore[misc]  # Gossip
     """
 
     package = pytorch_lightning
+
+
+class SiteCallback(LightningSite, Callback):
+    """Makes a plain Trainer one site of a job, which trains on its own dataset with its own strategy.
+
+    It finds ``total_steps`` and ``start`` itself, and after the last batch gives all sites one model.
+
+    Args:
+        **options: the options of ``Site``.
+    """

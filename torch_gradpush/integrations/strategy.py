@@ -139,6 +139,8 @@ class Gossip(Base):
         return protect_workers(dataloader)
 
     def _begin_training(self) -> None:
+        if self._training:
+            self._training.check_lengths({"batches": self._trainer.num_training_batches})
         for timer in self._trainer.callbacks:
             # A timer would broadcast its verdict after every batch, so the time limit is spread like a signal instead.
             if isinstance(timer, self.package.callbacks.Timer) and timer._interval == "step":

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import warnings
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,8 @@ class Run:
             self._training.stop_watching(cleanly=False)
         self._training, self.losses = Training(trainer.model, self._handlers), TokenLosses(self._total)
         self._training.use([self._wrapping.around(trainer.optimizer)])
+        rows = len(trainer.train_dataset) if isinstance(trainer.train_dataset, Sized) else 0
+        self._training.check_lengths({"rows": rows, "steps": trainer.state.max_steps})
         if self._resumed_from:
             path, scaler = self._own_file(self._resumed_from), trainer.accelerator.scaler
             own = safe_load.load(path) if path.exists() else None

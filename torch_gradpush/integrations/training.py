@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 import torch
 
 from ..consensus import averaging, model_state
+from ..errors import listing
 from ..monitor import ConsensusMonitor
 from ..optimizer import GradientPush, node_of
 from ..preemption.signals import Handlers, Signals
@@ -57,6 +58,17 @@ class Training:
             model_state.unify(ranks, slots, averaging.averaged(slots, "first"), _ACTIVITY)
         if changed:
             self._checksums_when_equal = _checksums(self.model)
+
+    def check_lengths(self, lengths: dict[str, float]) -> None:
+        """Collective: raise unless every rank's loop is as long. Else the framework's collectives would not meet."""
+        everyone = node_of(self.optimizers[0]).ranks.gather(lengths, "the start of training")
+        for name in lengths:
+            if len({theirs[name] for theirs in everyone.values()}) > 1:
+                counts = listing(f"{theirs[name]} on rank {rank}" for rank, theirs in everyone.items())
+                raise ValueError(
+                    f"the ranks have different numbers of {name}: {counts}. This integration splits one shared "
+                    "dataset. If each host has its own, run a plain trainer on each, with SiteCallback"
+                )
 
     @property
     def is_watching(self) -> bool:

@@ -15,10 +15,11 @@ from transformers.trainer_utils import get_last_checkpoint
 
 from ..optimizer import innermost
 from ..preemption.loaders import protect_workers
+from .site_callback import SiteRun
 from .trainer_run import Run
 from .wrapping import Wrapping
 
-__all__ = ["GradientPushTrainer"]
+__all__ = ["GradientPushTrainer", "SiteCallback"]
 
 # On CPU ranks, transformers 4 resumes onto "cpu:0", which torch.load does not know.
 if version("transformers").startswith("4."):
@@ -159,6 +160,29 @@ class GradientPushTrainer(Trainer):
             self._is_checkpointing = False
             self._run.save(output_dir)
         super().save_model(output_dir, *args, **kwargs)
+
+
+class SiteCallback(SiteRun, TrainerCallback):
+    """Makes a plain Trainer one site of a job, which trains on its own dataset with its own ranks.
+
+    It finds ``total_steps`` and ``start`` itself, and after the last step gives all sites one model.
+
+    Args:
+        **options: the options of ``Site``.
+    """
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Join the job. Trainer has loaded any checkpoint by now."""
+        self.open(kwargs["model"], state.max_steps, state.global_step)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Finish after the last step, before Trainer evaluates and saves."""
+        if state.global_step >= state.max_steps:
+            self.end(is_complete=True)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Leave the job if training has been stopped early, and finish if its data has run out."""
+        self.end(is_complete=not control.should_training_stop)
 
 
 class _First(TrainerCallback):

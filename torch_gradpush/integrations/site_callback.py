@@ -1,0 +1,58 @@
+"""What the frameworks' ``SiteCallback`` classes share."""
+
+import inspect
+import math
+from typing import Any
+
+import torch
+
+from ..site import Site
+
+
+class SiteRun:
+    """Opens a ``Site`` with these ``options`` when training begins, and ends it."""
+
+    def __init__(self, **options: Any) -> None:
+        inspect.signature(Site).bind(None, **options)
+        self._options = options
+        self.site: Site | None = None
+        """The site, while training runs."""
+
+    def open(self, model: torch.nn.Module, total_steps: float, start: int) -> None:
+        self.end(is_complete=False)
+        found: dict[str, Any] = {
+            "total_steps": int(total_steps) if 0 < total_steps < math.inf else None,
+            "start": start,
+        }
+        self.site = Site(model, **found | self._options)
+
+    def end(self, is_complete: bool) -> None:
+        """Finish with the other sites. A site that stops early only leaves, and keeps its own model."""
+        site, self.site = self.site, None
+        if site and is_complete:
+            site.finish()
+        elif site:
+            site.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the key, which a copy takes from ``GRADPUSH_KEY``."""
+        return {"_options": {name: value for name, value in self._options.items() if name != "key"}, "site": None}
+
+
+class LightningSite(SiteRun):
+    """The callback's behaviour, as a mixin that comes before ``Callback`` among the base classes."""
+
+    def on_train_start(self, trainer: Any, module: torch.nn.Module) -> None:
+        self.open(module, trainer.estimated_stepping_batches, trainer.global_step)
+
+    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+        # Checkpoints and validation follow the last batch, and must see the common model.
+        is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if 0 < trainer.max_steps <= trainer.global_step or (is_last_epoch and trainer.is_last_batch):
+            self.end(is_complete=True)
+
+    def on_train_end(self, trainer: Any, _: Any) -> None:
+        self.end(is_complete=not trainer.should_stop)
+
+    def on_exception(self, *_: Any) -> None:
+        self.end(is_complete=False)
