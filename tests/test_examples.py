@@ -64,6 +64,7 @@ def test_plain_python_runs_the_main_job(tmp_path):
     assert 0 < printed(tmp_path, "objective gap") < 1e-3
 
 
+@pytest.mark.slow
 def test_the_ddp_script_learns_as_well_with_gossip(tmp_path):
     def work(rank):
         sys.path.insert(0, str(EXAMPLES))
@@ -122,6 +123,7 @@ def test_the_resnet_example_learns_from_files_in_fashion_mnist_s_format(tmp_path
     assert printed(tmp_path, "test accuracy") > 90
 
 
+@pytest.mark.slow
 def test_the_language_model_learns_a_user_s_file(tmp_path):
     (tmp_path / "text").write_text("Größe zählt, naïve café.\r\n" * 200, "utf-16")
     with started(tmp_path, EXAMPLES / "language_model.py", "--text=text", "--steps=40", "--batch-size=4"):

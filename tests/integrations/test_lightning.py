@@ -349,6 +349,7 @@ def opens_in_plain_lightning(folder):
     assert trainer.global_step == 8 + 24
 
 
+@pytest.mark.slow
 def test_the_strategy(tmp_path):
     def work(rank):
         as_torchrun_would(rank)

@@ -88,6 +88,7 @@ def test_accelerate():
 
 
 @pytest.mark.parametrize("framework", ["Accelerator", "Fabric"])
+@pytest.mark.slow
 def test_the_documented_loops_gossip_and_resume_exactly(framework, tmp_path):
     (code,) = snippets_of("frameworks.md", f"{framework}(")
 

@@ -134,6 +134,7 @@ def opens_in_a_plain_trainer(folder):
     assert make_trainer(folder, plain=True).train(resume_from_checkpoint=True).global_step == 12
 
 
+@pytest.mark.slow
 def test_the_trainer(tmp_path):
     def work(rank):
         as_torchrun_would(rank)
