@@ -19,6 +19,7 @@ import non_iid
 import overheads
 import real_size
 import site_costs
+import site_lora
 import torch
 import turnover
 
@@ -27,6 +28,9 @@ OTHERS = {
     "real-size": real_size.report,
     "site-races": site_costs.races,
     "site-size": site_costs.real_size,
+    "site-distance": site_costs.distance,
+    "site-ranks": site_costs.two_ranks,
+    "site-lora": site_lora.report,
     "many-sites": site_costs.many,
     "fine-tuning": fine_tuning.report,
     "non-iid": non_iid.report,

@@ -8,6 +8,7 @@ import statistics
 import threading
 import time
 from functools import partial
+from pathlib import Path
 
 import contests
 import hosts
@@ -18,6 +19,8 @@ from methods import OURS, SITES
 from overheads import memory
 from race import network, race
 from real_size import SHAPES
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
 
 from torch_gradpush import Site
 from torch_gradpush.site.keys import new_key
@@ -44,9 +47,13 @@ def races(args: argparse.Namespace) -> str:
     return "\n".join(rows)
 
 
-def _enter(model: torch.nn.Module, key: str, rank: int, own_group: dist.ProcessGroup, listens: bool = False) -> Site:
+def _enter(
+    model: torch.nn.Module, key: str, rank: int, own_group: dist.ProcessGroup, listens: bool = False, **options: int
+) -> Site:
     listen, peers = ":29400" if listens or not rank else "", [_HUB] * bool(rank)
-    return Site(model, key=key, listen=listen, peers=peers, process_group=own_group, wire_dtype=torch.bfloat16)
+    return Site(
+        model, key=key, listen=listen, peers=peers, process_group=own_group, wire_dtype=torch.bfloat16, **options
+    )
 
 
 def _large(key: str, rank: int) -> list[float]:
@@ -91,6 +98,69 @@ def real_size(args: argparse.Namespace) -> str:
     return "\n".join(
         rows + ["| {} | {:.1f} | {:.3f} | {:.2f} | {:.0f} |".format(rank, *row) for rank, row in enumerate(table)]
     )
+
+
+def _far_away(key: str, rank: int) -> list[float]:
+    own_group, _ = dist.new_subgroups(1)
+    model = torch.nn.ParameterList([torch.zeros(4_000_000), torch.zeros(10)])
+    model[1].grad = torch.full((10,), float(rank))
+    optimizer = torch.optim.SGD(model.parameters(), 1e-4)
+    _enter(model, key, rank, own_group, min_sites=3)
+    for _ in range(2):  # The first span lets the window grow.
+        sent, start = hosts.bytes_sent("eth0"), time.perf_counter()
+        while time.perf_counter() < start + 10:
+            time.sleep(0.08)
+            optimizer.step()
+    return [8 * (hosts.bytes_sent("eth0") - sent) / (time.perf_counter() - start) / 10e6]
+
+
+def distance(args: argparse.Namespace) -> str:
+    with hosts.shaped_hosts(3, "10mbit", "16kb", round_trip=0.2) as names:
+        in_use = measure(3, names, partial(_far_away, new_key()), 1)[0, 0]
+    return f"At 200 ms and 10 Mbit/s, {in_use:.0%} of the listening site's link is in use."
+
+
+def _with_two_ranks(key: str, is_sharded: bool, rank: int) -> list[float]:
+    group = [dist.new_group(ranks) for ranks in ([0, 1], [2])][rank // 2]
+    model = torch.nn.Module()
+    model.tensors = torch.nn.ParameterList([torch.full(shape, 0.01) for shape in SHAPES])
+    size = sum(param.nbytes for param in model.parameters())
+    if rank < 2 and is_sharded:
+        fully_shard(model, mesh=DeviceMesh.from_group(group, "cpu"))
+    elif rank < 2:
+        model = torch.nn.parallel.DistributedDataParallel(model, process_group=group)
+    for param in model.parameters():
+        param.grad = torch.ones_like(param) * (rank // 2) if param.dim() == 1 else None
+    optimizer = torch.optim.SGD(model.parameters(), 1e-4)
+
+    def steps(count: int) -> float:
+        start = time.perf_counter()
+        for _ in range(count):
+            time.sleep(0.4)
+            dist.barrier(group)  # The ranks would meet here to average their gradients.
+            optimizer.step()
+        return (time.perf_counter() - start) / count
+
+    steps(1)
+    alone, baseline = steps(5), memory("VmRSS")
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+    _enter(model, key, rank // 2, group, min_sites=2)
+    steps(15)
+    figures = [steps(30) / alone, (memory("VmHWM") - baseline) / size]
+    waiting = dist.barrier(async_op=True)
+    while rank == 2 and not waiting.is_completed():
+        steps(1)
+    return figures
+
+
+def two_ranks(args: argparse.Namespace) -> str:
+    rows = ["| site of two ranks | step against its own without gossip | peak memory: first rank | second rank |"]
+    rows.append("|---|--:|--:|--:|")
+    for title, is_sharded in (("DDP", False), ("FSDP2", True)):
+        with hosts.shaped_hosts(2, "100mbit", "64kb") as (first, second):
+            table = measure(3, [first, first, second], partial(_with_two_ranks, new_key(), is_sharded), 2)
+        rows.append(f"| {title} | {table[0, 0]:.3f} | {table[0, 1]:.2f} | {table[1, 1]:.2f} |")
+    return "\n".join(rows)
 
 
 def _one_of_many(key: str, listens: bool, rank: int) -> list[float]:
