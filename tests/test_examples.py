@@ -58,6 +58,7 @@ def test_the_main_job_reaches_the_optimum_although_a_worker_is_killed(tmp_path):
     assert list(gaps) == [1, *range(50, 1501, 50)] and gaps[1500] < gaps[50] / 2
 
 
+@pytest.mark.slow
 def test_plain_python_runs_the_main_job(tmp_path):
     with started(tmp_path, EXAMPLES / "logistic_regression.py"):
         pass

@@ -174,6 +174,7 @@ ACTIONS = {
 
 
 @pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(10, 100, 10))])
+@pytest.mark.second_stage
 def test_only_steps_and_writes_move_the_model(first, tmp_path):
     def work(rank):
         for seed in range(first, first + 10):

@@ -19,6 +19,7 @@ def tree_sum(values):
 
 
 @pytest.mark.parametrize("size", [5, 6])  # five ranks are all connected to each other, and six are not
+@pytest.mark.second_stage
 def test_every_size_of_message_arrives_whole_and_small_sums_are_in_one_order(size):
     def values_of(rank, length):
         return torch.randn(length, generator=torch.Generator().manual_seed(rank)) * 10.0**rank

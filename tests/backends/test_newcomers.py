@@ -12,6 +12,7 @@ from torch_gradpush.job.state_transfer import StateTransfer
 from torch_gradpush.state import changes
 
 
+@pytest.mark.second_stage
 def test_a_lone_rank_outlasts_newcomers_that_hang_or_load_a_checkpoint(tmp_path):
     url = f"file://{tmp_path}/store"
 
@@ -43,6 +44,7 @@ def test_a_lone_rank_outlasts_newcomers_that_hang_or_load_a_checkpoint(tmp_path)
 
 
 @pytest.mark.parametrize("options", [{"delay": 1}, {"period": "auto"}], ids=["lock-step", "auto"])
+@pytest.mark.second_stage
 def test_collectives_line_up_anywhere_in_the_loop_and_a_late_snapshot_pulls_nothing_back(options, tmp_path):
     """Every step adds 1 to every number, so the model tells the time."""
 

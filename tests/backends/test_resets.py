@@ -23,6 +23,7 @@ MODES = [
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 24))])
+@pytest.mark.second_stage
 def test_all_ranks_go_on_wherever_the_resets_fall_and_the_sums_hold_again(seed):
     def work(rank):
         z, chance = torch.zeros(500), random.Random(10 * seed + rank)

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.skipif(not network.available(), reason="needs root and 
     [{}, pytest.param({"on_peer_failure": "continue", "period": "auto"}, marks=pytest.mark.slow)],
     ids=["raise", "auto"],
 )
+@pytest.mark.second_stage
 def test_a_rank_whose_bytes_move_is_never_late_nor_are_those_that_wait_behind_it(options, has_counters, tmp_path):
     """Only rank 0's link is slow. Its share takes three timeouts."""
 

@@ -27,6 +27,7 @@ from torch_gradpush.backends.distributed.connections import connections
     ],
     ids=["ring", "schedule-tracking", "random-delay"],
 )
+@pytest.mark.second_stage
 def test_survivors_converge_to_their_own_optimum(options, tmp_path):
     """Rank 0 dies between steps and rank 3 in the middle of a message. Rank i minimises (z - i)^2 / 2."""
 

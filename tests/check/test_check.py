@@ -40,6 +40,7 @@ def test_it_fails_on_a_transport_that_alters_shares():
     assert statuses == (1, 1, 1) and outputs[0].count("FAIL") == 9  # quantized and asynchronous modes differ
 
 
+@pytest.mark.second_stage
 def test_it_ends_when_a_rank_hangs_outside_its_own_timeouts():
     def work(rank):
         torch.distributed.all_reduce = lambda *_: time.sleep(100)

@@ -27,6 +27,7 @@ from torch_gradpush import GradientPush, GradientPushState, gradient_push_hook, 
 OPTIONS = {"lr": 0.05, "weight_decay": 0.1, "topology": irregular(2)}
 
 
+@pytest.mark.slow
 def test_lightning(tmp_path):
     def work(rank):
         as_torchrun_would(rank)

@@ -96,6 +96,7 @@ def test_the_others_reach_a_consensus_while_one_rank_is_away_and_it_then_takes_t
     assert_same(after, torch.full_like(after, 1.0), 1e-5)
 
 
+@pytest.mark.second_stage
 def test_a_rank_that_takes_no_step_is_never_late_one_that_finishes_is_no_fault_and_a_frozen_one_is_named():
     def work(rank):
         optimizer = asynchronous([torch.zeros(5)], True, timeout=1.5)
@@ -256,6 +257,7 @@ def test_every_topology_reaches_a_consensus():
 
 
 @pytest.mark.skipif(not network.available(), reason="needs root and iproute2")
+@pytest.mark.second_stage
 def test_the_others_never_stop_exchanging_during_an_outage_or_the_removal_that_follows(tmp_path):
     def start(index):
         options = {"period": "auto", "wire_bits": 2, "timeout": 3, "before": on_host(names[index])}

@@ -80,6 +80,7 @@ def test_with_noisy_gradients_and_unequal_speeds_tracking_starts_only_if_the_dat
 
 
 @pytest.mark.parametrize("kind", [pytest.param("SGD", marks=pytest.mark.slow), "Adam"])
+@pytest.mark.second_stage
 def test_a_wrapped_optimizer_reaches_the_optimum_only_with_tracking(kind):
     def work(rank):
         errors = []
@@ -102,6 +103,7 @@ def test_a_wrapped_optimizer_reaches_the_optimum_only_with_tracking(kind):
 
 
 @pytest.mark.parametrize("event", ["dies", "exits", "waits in join", "waits in a collective", "loses a connection"])
+@pytest.mark.second_stage
 def test_no_bias_remains_after_a_rank(event):
     def work(rank):
         z = torch.zeros(WIDTH)
@@ -142,6 +144,7 @@ def test_no_bias_remains_after_a_rank(event):
     assert max(error(z, stay) for z in run(4, work, without=[3] * (event == "dies"))[:3]) < 0.02
 
 
+@pytest.mark.second_stage
 def test_an_elastic_job_follows_the_optimum_as_ranks_join_and_leave(tmp_path):
     def start(target):
         return fleet.start(minimise(f"file://{tmp_path}/store", target, 2, period="auto", tracking=True))
@@ -159,6 +162,7 @@ def test_an_elastic_job_follows_the_optimum_as_ranks_join_and_leave(tmp_path):
         until_all_at(3)
 
 
+@pytest.mark.second_stage
 def test_no_bias_remains_after_a_resume_at_any_size_and_tracking_may_be_turned_on_there(tmp_path):
     def job(total, tracking):
         def work(rank):
@@ -178,6 +182,7 @@ def test_no_bias_remains_after_a_resume_at_any_size_and_tracking_may_be_turned_o
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.second_stage
 def test_gradients_stay_as_they_were_and_parameters_without_one_take_no_step(wrapped):
     def work(rank):
         small_chunks()
@@ -235,6 +240,7 @@ class ReadsItsOwnWay(torch.optim.Optimizer):
         self._gradient.data.zero_()
 
 
+@pytest.mark.second_stage
 def test_tracking_works_however_the_optimizer_reads_its_gradients():
     def work(rank):
         curvature, centre = objective(rank)
@@ -277,6 +283,7 @@ def test_the_drift_test_weighs_two_neighbours_alike_whatever_their_loss_scales_a
 
 
 @pytest.mark.parametrize("bits", [2, 8, None])
+@pytest.mark.second_stage
 def test_a_spell_at_a_tiny_lr_does_not_wind_the_drift_estimate_up(bits):
     def work(rank):
         z, (curvature, centre) = torch.zeros(WIDTH), objective(rank)
