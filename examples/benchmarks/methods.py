@@ -20,7 +20,7 @@ from torch.distributed.algorithms.model_averaging.averagers import PeriodicModel
 from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import ConsensusMonitor, GradientPush, Site
+from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush, Site
 from torch_gradpush.site import network
 from torch_gradpush.site.keys import new_key
 from torch_gradpush.topology.graphs import resolve
@@ -29,7 +29,7 @@ Contender = tuple[nn.Module, Any]
 ALONE, OURS = "one rank alone", "gradient-push"
 STREAMING, SYNCHRONOUS = "Streaming DiLoCo", "synchronous gradient-push"
 POOLED, TRACKING = "one host with all the data", "gradient-push with tracking"
-SITES = "sites"
+SITES, ONE_LINE = "sites", "GossipDataParallel"
 own_address = "127.0.0.1"
 _kept_alive: list[object] = []
 
@@ -125,6 +125,10 @@ def gradient_push(task: Task, model: nn.Module, lr: float, log_dir: str | None =
     return model, optimizer
 
 
+def gossip_data_parallel(task: Task, model: nn.Module, lr: float, **options: Any) -> Contender:
+    return alone(task, GossipDataParallel(model, **options), lr)
+
+
 def site(task: Task, model: nn.Module, lr: float, topology: str = "exponential", **options: Any) -> Contender:
     """Sites on the graph that the topology gives asynchronous ranks. The process group only starts the race."""
     rank, size = dist.get_rank(), dist.get_world_size()
@@ -155,4 +159,5 @@ METHODS = {
     OURS: gradient_push,
     TRACKING: gradient_push,
     SITES: site,
+    ONE_LINE: gossip_data_parallel,
 }

@@ -15,6 +15,7 @@ import costs
 import fine_tuning
 import frameworks
 import hosts
+import lr_rule
 import non_iid
 import overheads
 import real_size
@@ -33,6 +34,7 @@ OTHERS = {
     "site-lora": site_lora.report,
     "many-sites": site_costs.many,
     "fine-tuning": fine_tuning.report,
+    "lr-rule": lr_rule.report,
     "non-iid": non_iid.report,
     "round-trips": costs.round_trips,
     "watching": costs.watching,
@@ -42,7 +44,7 @@ OTHERS = {
     "convergence": convergence.report,
     "overheads": overheads.report,
 }
-WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads"}
+WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads", "lr-rule"}
 
 
 def main() -> None:

@@ -26,9 +26,12 @@ class Network:
     _groups: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
 
     def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
-        optimizer = torch.optim.AdamW(params, lr, betas=(0.9, 0.99), fused=True)
+        optimizer = self._new_optimizer(params, lr)
         self._groups += optimizer.param_groups
         return optimizer
+
+    def _new_optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(params, lr, betas=(0.9, 0.99), fused=True)
 
     def set_lr(self, lr: float) -> None:
         """For all the optimizers that this process has made, as some contenders hide theirs."""
@@ -57,6 +60,12 @@ class LanguageModel(Network):
         """The held-out loss."""
         vector_to_parameters(weights, (model := self.model()).parameters())
         return sum(float(model(part)) * len(part) for part in self.held_out.split(32)) / len(self.held_out)
+
+
+@dataclass
+class LanguageModelUnderSGD(LanguageModel):
+    def _new_optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.SGD(params, lr, momentum=0.9, fused=True)
 
 
 @dataclass
