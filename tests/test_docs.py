@@ -49,7 +49,7 @@ def test_the_layout_is_as_the_development_page_says():
     package = ROOT / "torch_gradpush"
     adapters = [
         "hook.py",
-        "parallel.py",
+        "parallel/*.py",
         "preemption/*.py",
         "monitor.py",
         "checkpoint/*.py",

@@ -2,21 +2,26 @@
 
 import copy
 import io
+import os
+import signal
 import time
 from contextlib import nullcontext
 
 import pytest
 import torch
 import torch.distributed as dist
+from front_ends import GDP, Job
 from problem import (
     assert_equal_everywhere,
     assert_same,
+    batch,
     flat,
     irregular,
     loss_of,
     make_model,
     read_scalars,
     recorded_warnings,
+    small_chunks,
     train,
 )
 from ranks import run
@@ -24,7 +29,15 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush
+from torch_gradpush import (
+    CheckpointError,
+    ConsensusMonitor,
+    GossipDataParallel,
+    GradientPush,
+    Preemption,
+    load_checkpoint,
+    save_checkpoint,
+)
 
 
 def test_alone_it_changes_no_bit_and_has_ddp_s_keys():
@@ -126,3 +139,159 @@ def test_what_cannot_work_is_refused():
     model = GossipDataParallel(make_model(), tracking=True)
     with pytest.raises(ValueError, match="already gossips"):
         GradientPush(model.parameters(), 0.1).step()
+
+
+def test_it_is_ddp_to_the_code_that_looks_for_that():
+    def work(rank):
+        from accelerate.utils import extract_model_from_parallel
+        from torch.distributed.checkpoint.state_dict import get_model_state_dict
+
+        settings = {"find_unused_parameters": True, "broadcast_buffers": False}
+        theirs, ours = (kind(make_model(), **settings) for kind in (DistributedDataParallel, GossipDataParallel))
+        names = [*settings, "process_group", "static_graph", "device", "device_type", "device_ids", "output_device"]
+        names += ["dim", "gradient_as_bucket_view", "parameters_to_ignore", "require_backward_grad_sync"]
+        for model in (ours, copy.deepcopy(ours)):
+            assert [getattr(model, name) for name in names] == [getattr(theirs, name) for name in names]
+            assert extract_model_from_parallel(model) is model.module
+            assert get_model_state_dict(model).keys() == model.module.state_dict().keys()
+        ours._set_static_graph()
+        assert ours.static_graph and ours.eval() is ours
+
+    run(3, work)
+
+
+def test_inputs_move_as_under_ddp():
+    class Batch(dict):
+        pass
+
+    class Where(nn.Linear):
+        def forward(self, packed=None, batch=None):
+            return packed and (packed.data.device.type, packed.batch_sizes.device.type, batch["x"].device.type)
+
+    model = GossipDataParallel(Where(1, 1), device_ids=["meta"]).to("meta")
+    packed = nn.utils.rnn.pack_sequence([torch.ones(3, 2), torch.ones(2, 2)])
+    assert model(packed, batch=Batch(x=torch.ones(1))) == ("meta", "cpu", "meta") and model() is None
+    linear = GossipDataParallel(nn.Linear(1, 1), device_ids=["meta"]).to("meta")
+    assert torch.compile(linear, backend="eager", fullgraph=True)(torch.ones(1)).is_meta
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0)])
+def test_overlapping_wrappers_mix_each_parameter_once_until_they_are_closed(order):
+    def work(rank):
+        small_chunks()
+        shared, *own = tensors = [nn.Parameter(torch.zeros(300, dtype=torch.float64)) for _ in range(3)]
+        holdings = [[shared, own[0]], [shared], [own[1], shared]]
+        wrappers = [GossipDataParallel(nn.ParameterList(holdings[index]), wire_bits=None) for index in order]
+        optimizer = torch.optim.SGD(tensors, 0.01)
+
+        def distance_after(steps):
+            for tensor in tensors:
+                tensor.data.fill_(rank - 1.0)
+            for step in range(steps):
+                optimizer.step()
+                assert max(tensor.abs().max() for tensor in tensors) < 2
+                time.sleep(0.002)
+                if step % 4 == 0:
+                    dist.barrier()
+            dist.barrier()
+            return [float(tensor.detach().std() + (tensor.detach().mean() - rank + 1).abs()) for tensor in tensors]
+
+        def spread():
+            dist.all_gather(everyone := [torch.zeros(900, dtype=torch.float64) for _ in range(3)], torch.cat(tensors))
+            return torch.stack(everyone).std(0).view(3, -1).amax(1)
+
+        distance_after(200)
+        assert spread().max() < 0.01
+        wrappers[2].close()
+        distance_after(250)
+        assert (spread() < 0.01).tolist() == [True, order[0] == 0, order[0] == 2]
+        for wrapper in wrappers:
+            wrapper.close()
+        assert distance_after(20) == [0] * 3
+        with pytest.raises(RuntimeError, match="closed"):
+            wrappers[0].synchronize()
+
+    run(3, work)
+
+
+@pytest.mark.parametrize("way", ["join", "without dividing", "Join"])
+def test_after_join_a_rank_with_few_batches_has_the_model_of_those_with_many(way):
+    def work(rank):
+        job = Job(GDP, rank).start()
+        job.inputs = torch.eye(3)
+        with Join([job.model]) if way == "Join" else job.model.join(way == "join"):
+            job.train(2 if rank == 0 else 80, together=False)
+        assert_equal_everywhere(job.net)
+        assert job.loss() < 0.02
+        with job.model.join(enable=False) if rank == 0 else nullcontext():
+            pass
+        with pytest.raises(ValueError, match="throw_on"), job.model.join(throw_on_early_termination=True):
+            pass
+        with pytest.raises(ValueError, match="throw_on"):
+            Join([job.model], throw_on_early_termination=True)
+
+    run(3, work)
+
+
+def test_checkpoints_hold_plain_optimizers_and_never_merge_what_ddp_ignores(tmp_path):
+    def build(rank):
+        module = nn.Sequential(make_model(), nn.Linear(2, 2 + rank % 2).double())
+        module._ddp_params_and_buffers_to_ignore = ["1.weight", "1.bias"]
+        model = GossipDataParallel(module)
+        return model, [torch.optim.Adam(part.parameters(), 0.01) for part in module]
+
+    def take_steps(model, optimizers, rank):
+        for step in range(5):
+            model.zero_grad()
+            model(batch(rank, step)[0]).square().mean().backward()
+            for optimizer in optimizers:
+                optimizer.step()
+
+    def contents(model, optimizers):
+        return copy.deepcopy(
+            [part.state_dict() for part in model.module] + [dict(item.state_dict()["state"]) for item in optimizers]
+        )
+
+    def save(rank):
+        take_steps(*(both := build(rank)), rank)
+        save_checkpoint(tmp_path, *both, extra=rank)
+        model, optimizers = build(rank)
+        with pytest.raises(CheckpointError, match=r"other optimizers \(Adam"):
+            load_checkpoint(tmp_path, model, optimizers[0])
+        assert load_checkpoint(tmp_path, model, optimizers) == rank and list(model.job_steps(6)) == [6]
+        assert_same(contents(model, optimizers), contents(*both), 0)
+        return contents(*both)
+
+    def resume(rank):
+        fresh = contents(*(both := build(rank)))
+        load_checkpoint(tmp_path, *both)
+        loaded = contents(*both)
+        take_steps(*both, rank)
+        return fresh, loaded
+
+    saved = run(3, save)
+    for rank, (fresh, (body, head, body_state, head_state)) in enumerate(run(4, resume)):
+        assert_same(body["0.weight"], sum(each[0]["0.weight"] for each in saved) / 3)
+        assert_same(body_state[0]["exp_avg"], sum(each[2][0]["exp_avg"] for each in saved) / 3)
+        assert_same([head, head_state], (saved[rank] if rank < 3 else fresh)[1::2], 0)
+
+
+@pytest.mark.parametrize("loop", ["skipped steps", "join"])
+def test_preemption_stops_ranks_that_have_taken_different_numbers_of_steps(loop, tmp_path):
+    def work(rank):
+        job = Job(GDP, rank).start()
+        with Preemption(job.model) as preemption, job.model.join(enable=loop == "join"):
+            for turn in range(3 if (rank, loop) == (0, "join") else 5000):
+                if not (rank == 1 and turn in (2, 4, 6)):
+                    job.step()
+                if loop == "skipped steps":
+                    dist.all_reduce(torch.ones(1))
+                if (rank, turn) == (2, 10):
+                    os.kill(os.getpid(), signal.SIGTERM)
+                time.sleep(0.01)
+                if preemption.should_stop():
+                    break
+        save_checkpoint(tmp_path, job.model, job.optimizer)
+        return preemption.should_stop()
+
+    assert run(3, work, timeout=20) == [True] * 3

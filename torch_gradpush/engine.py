@@ -36,6 +36,8 @@ class Engine(ABC):
     """Gossips ``params``. A method that takes ``on_regroup`` calls it when ranks have come or gone."""
 
     params: list[torch.Tensor]
+    stops_met_in_join = 0
+    """How often this rank, at the end of a ``join()`` block, has met others that were stopping for a signal."""
 
     @property
     @abstractmethod
@@ -162,6 +164,9 @@ class Engine(ABC):
 
     def end_loop(self, backend: Backend) -> None:
         """Finish this rank's part in what is under way. This is no collective, as others may have left the loop."""
+
+    def catch_up(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        """Collective: wait for all ranks, and give those that are behind the job's step the mean of the others."""
 
     def wait_for_all(self, backend: Backend, number: int) -> int:
         """Collective: wait until all ranks are here, and return their largest ``number``."""

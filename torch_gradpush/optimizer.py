@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -19,6 +20,7 @@ from .synchronous.engine import SynchronousEngine
 from .topology import Topology
 from .watch import bases, ddp
 from .watch.base_watch import BaseWatch
+from .watch.collectives import CollectiveWatch
 from .watch.cuda_graphs import refuse_capture
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
@@ -173,9 +175,9 @@ class GradientPush(torch.optim.Optimizer):
         self._groups = ParameterGroups(options, period, base)
         self._watch = BaseWatch(base, options.has_peers) if base else None
         engine = PairwiseEngine if options.asynchronous else SynchronousEngine
-        self._node = Node(
-            options, self._groups, engine(options, self._groups, self._watch.step if self._watch else None)
-        )
+        collectives = CollectiveWatch(options.process_group)
+        step_base = partial(self._watch.step, collectives) if self._watch else None
+        self._node = Node(options, self._groups, engine(options, self._groups, step_base), collectives)
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:

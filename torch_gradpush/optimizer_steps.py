@@ -1,10 +1,12 @@
 """Turning the steps of the user's own optimizers into steps of gossip."""
 
 import functools
+import warnings
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 import torch
 from torch.optim import Optimizer
@@ -12,10 +14,15 @@ from torch.optim.optimizer import register_optimizer_step_post_hook, register_op
 
 from .optimizer import GradientPush
 from .state.groups import signed_lr
+from .state.replica import REPLICAS
+from .watch.base_watch import MixingWatch
 from .watch.cuda_graphs import refuse_capture
 from .watch.step_watch import StepWatch
+from .watch.ungossiped import UngossipedWatch
 
-_FOLLOWERS: "weakref.WeakSet[OptimizerSteps]" = weakref.WeakSet()
+_FOLLOWERS: "WeakKeyDictionary[OptimizerSteps, None]" = WeakKeyDictionary()
+"""These are kept oldest first, so that all ranks take any collectives of theirs in one order."""
+_WATCHED_MODULES: WeakKeyDictionary[object, UngossipedWatch] = WeakKeyDictionary()
 
 
 class Mixer(Protocol):
@@ -23,6 +30,11 @@ class Mixer(Protocol):
 
     ``stepsizes`` has the lr of each parameter that takes the step, which is negative if the optimizer maximizes.
     """
+
+    def has_peers(self) -> bool: ...
+
+    def check(self, optimizer: Optimizer) -> None:
+        """Raise ValueError if this optimizer cannot be combined with gossip."""
 
     def before_step(
         self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
@@ -34,31 +46,46 @@ class Mixer(Protocol):
 
 
 class OptimizerSteps:
-    """Tells ``mixer`` of the steps of every optimizer that holds some of ``params``, while this object lives."""
+    """Tells ``mixer`` of the steps of every optimizer that holds some of ``params``, while this object lives.
+
+    A parameter that several of these hold belongs to the newest.
+    """
 
     def __init__(self, params: Iterable[torch.Tensor], mixer: Mixer, tracking: bool) -> None:
         self._params, self._mixer, self._tracking = set(params), mixer, tracking
+        if any(other.__class__ is not mixer.__class__ for other in self.overlapping()):
+            raise ValueError(
+                "a Site and a GossipDataParallel model would both gossip these parameters. Inside a site, use "
+                "DistributedDataParallel"
+            )
         self.watch = StepWatch(self._params)
-        weakref.finalize(self, self.watch.warn_if_trained)
+        weakref.finalize(self, self.watch.finish)
         self._ids_in_this_step: set[int] = set()
         self._in_step: ExitStack | None = None
         self._inner_ids: set[int] = set()
+        self._mixing_watches: WeakKeyDictionary[Optimizer, MixingWatch] = WeakKeyDictionary()
         _register_hooks()
-        _FOLLOWERS.add(self)
+        _FOLLOWERS[self] = None
 
     def close(self) -> None:
         self.watch.stop()
-        _FOLLOWERS.discard(self)
+        _FOLLOWERS.pop(self, None)
+        _WATCHED_MODULES.pop(self, None)
+
+    def overlapping(self) -> list[Mixer]:
+        """Return the mixers that hold some of these parameters."""
+        return [other._mixer for other in list(_FOLLOWERS) if not self._params.isdisjoint(other._params)]
 
     def before_step(self, optimizer: Optimizer, closure: Callable[[], Any] | None) -> Callable[[], Any] | None:
         """Return the closure to use."""
-        if id(optimizer) in self._inner_ids or not (stepsizes := self._stepsizes(optimizer)):
+        if self.watch.is_watching and _stepsizes(optimizer, self._params):
+            self.watch.stop()
+        if id(optimizer) in self._inner_ids or not (stepsizes := _stepsizes(optimizer, self._owned())):
             return closure
         refuse_capture()
-        if isinstance(optimizer, GradientPush):
-            raise ValueError(
-                "GossipDataParallel or Site already gossips these parameters, so use a plain torch optimizer"
-            )
+        if optimizer not in self._mixing_watches:
+            self._check(optimizer)
+            self._mixing_watches[optimizer] = MixingWatch(optimizer)
         # ZeRO's inner optimizer has other parameters on each rank, so only the outer one's step counts.
         self._inner_ids = {id(item) for item in vars(optimizer).values() if isinstance(item, Optimizer)}
         if closure is None or not self._tracking:
@@ -73,6 +100,13 @@ class OptimizerSteps:
 
         return closure_then_begin
 
+    def _check(self, optimizer: Optimizer) -> None:
+        if isinstance(optimizer, GradientPush):
+            raise ValueError(
+                "GossipDataParallel or Site already gossips these parameters, so use a plain torch optimizer"
+            )
+        self._mixer.check(optimizer)
+
     def _begin(self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any]) -> None:
         self._end()  # A subclass's step() is calling its parent's, or the last step() has raised.
         self._in_step = ExitStack()
@@ -80,6 +114,7 @@ class OptimizerSteps:
         self._in_step.enter_context(
             self._mixer.before_step(optimizer, stepsizes, getattr(optimizer, "grad_scale", None))
         )
+        self._in_step.enter_context(self._mixing_watches[optimizer].around_step(optimizer, self._mixer.has_peers()))
 
     def _end(self) -> bool:
         """End the block around an optimizer's step, and return whether there was one."""
@@ -89,26 +124,56 @@ class OptimizerSteps:
         return in_step is not None
 
     def after_step(self, optimizer: Optimizer) -> None:
-        if id(optimizer) in self._inner_ids or not (stepsizes := self._stepsizes(optimizer)):
+        if id(optimizer) in self._inner_ids or not (stepsizes := _stepsizes(optimizer, owned := self._owned())):
             return
         self._inner_ids, has_begun = set(), self._end()
-        self.watch.stop()
         # A loop that steps several optimizers counts as one step, which ends when the first of them steps again.
         is_new = has_begun and (not self._ids_in_this_step or id(optimizer) in self._ids_in_this_step)
         if is_new:
             self._ids_in_this_step.clear()
         self._ids_in_this_step.add(id(optimizer))
         # Another optimizer's parameters may be between their forward and backward passes, so they must not change.
-        self._mixer.after_step(stepsizes, self._params - stepsizes.keys(), is_new)
+        self._mixer.after_step(stepsizes, owned - stepsizes.keys(), is_new)
+        if watch := self._mixing_watches.get(optimizer):
+            watch.judge()
 
-    def _stepsizes(self, optimizer: Optimizer) -> dict[torch.Tensor, Any]:
-        return {
-            param: stepsize
-            for group in optimizer.param_groups
-            for stepsize in [signed_lr(group)]
-            for param in group["params"]
-            if param in self._params
-        }
+    def _owned(self) -> set[torch.Tensor]:
+        followers = list(_FOLLOWERS)
+        newer = followers[followers.index(self) + 1 :] if self in followers else []
+        return self._params.difference(*(other._params for other in newer)) if newer else self._params
+
+
+def _stepsizes(optimizer: Optimizer, params: set[torch.Tensor]) -> dict[torch.Tensor, Any]:
+    return {
+        param: stepsize
+        for group in optimizer.param_groups
+        for stepsize in [signed_lr(group)]
+        for param in group["params"]
+        if param in params
+    }
+
+
+def mixers_of(optimizer: Optimizer) -> list[Mixer]:
+    """Return the mixers that gossip some of the optimizer's parameters."""
+    return [follower._mixer for follower in list(_FOLLOWERS) if _stepsizes(optimizer, follower._owned())]
+
+
+def warn_of_ungossiped(owner: object, module: torch.nn.Module, problem: str) -> None:
+    """While ``owner`` lives, warn once if an optimizer trains a parameter of ``module`` that nothing gossips."""
+    _register_hooks()
+    _WATCHED_MODULES[owner] = UngossipedWatch(module, problem)
+
+
+def _look_for_ungossiped(optimizer: Optimizer) -> None:
+    def gossiped() -> set[torch.Tensor]:
+        held = [*(follower._params for follower in list(_FOLLOWERS)), *(other.groups.params for other in REPLICAS)]
+        return {param for params in held for param in params}
+
+    trained_ids = {id(param) for group in optimizer.param_groups for param in group["params"] if param.grad is not None}
+    for owner, watch in list(_WATCHED_MODULES.items()):
+        if message := watch.message(trained_ids, gossiped):
+            del _WATCHED_MODULES[owner]
+            warnings.warn(message, stacklevel=1)
 
 
 @functools.cache
@@ -126,8 +191,10 @@ def _register_hooks() -> None:
 
     @torch.compiler.disable
     def after_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        for follower in list(_FOLLOWERS):
+        for follower in reversed(list(_FOLLOWERS)):  # The newest goes first, and claims what an older one also holds.
             follower.after_step(optimizer)
+        if _WATCHED_MODULES:
+            _look_for_ungossiped(optimizer)
 
     register_optimizer_step_pre_hook(before_step)
     register_optimizer_step_post_hook(after_step)

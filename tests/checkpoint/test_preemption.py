@@ -109,3 +109,22 @@ def test_a_signal_to_one_rank_and_its_workers_soon_stops_all_and_the_workers_sti
 
     stopped, steps = zip(*run(3, work, timeout=20))
     assert all(stopped) and steps[2] <= (6 if options.get("period") == "auto" else 40)
+
+
+@pytest.mark.second_stage
+def test_a_signal_to_the_whole_process_group_spares_a_fork_server_s_workers_even_while_they_start():
+    def work(rank):
+        os.setpgid(0, 0)
+        optimizer = GradientPush([torch.zeros(1)], 0.1)
+        loader = torch.utils.data.DataLoader(range(6), num_workers=1, multiprocessing_context="forkserver")
+        with Preemption(optimizer, loader) as preemption:
+            batches = iter(loader)
+            for number in range(6):
+                os.killpg(0, signal.SIGTERM)
+                time.sleep(0.1)
+                assert next(batches) == number
+                optimizer.step()
+                preemption.should_stop()
+        return preemption.should_stop()
+
+    assert run(1, work) == [True]

@@ -107,7 +107,7 @@ def test_every_rank_names_the_one_whose_weights_blew_up(bits, growth):
                 factor = (1e6 if step == 10 else 0) if growth == "at once" else 12 * (10 <= step < 30)
                 steps(model, optimizer, 1, lambda z, factor=factor: z - 1 - factor * z * (rank == 2))
                 dist.barrier()
-        return messages
+        return [message for message in messages if "each step holds" not in message]
 
     for (message,) in run(5, work):
         assert "blown up on rank 2," in message

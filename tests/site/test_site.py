@@ -120,7 +120,7 @@ def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch)
     hub = Trainee(nn.ParameterList([weights.clone()]), listen=address)
     newcomer = Trainee(vector(width=len(weights)), peers=[address])
     assert 0 < (newcomer.z - weights).abs().max() < 1e-4
-    hub.step()
+    steps_until([hub], lambda: hub.site._steps._member.gossip._references)
     ends = [next(iter(item.site._steps._member.gossip._references.values()))._stored for item in (hub, newcomer)]
     assert torch.equal(*ends) and ends[0].any()
 

@@ -15,19 +15,17 @@ from ..backends.simulated import SimulatedBackend
 from ..consensus import averaging
 from ..consensus.progress import ProgressBar
 from ..errors import CheckpointError, listing
-from ..job.node import Node
-from ..optimizer import GradientPush, node_of, unwrap
-from ..parallel import GossipDataParallel
 from ..state.state_dict import KEY
 from . import files, fitting
 from .merge import merge
+from .optimizers import Optimizers, OptimizerSet
 
 _T = TypeVar("_T")
 _SAVE, _LOAD = "save_checkpoint()", "load_checkpoint()"
 
 
 def save_checkpoint(
-    directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: GradientPush, extra: Any = None
+    directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: Optimizers, extra: Any = None
 ) -> None:
     """Add a checkpoint of every rank to ``directory``, and keep the one before it. This is collective.
 
@@ -36,7 +34,7 @@ def save_checkpoint(
     Args:
         directory: where the checkpoints are kept. It need not be on a shared file system.
         model: the module that holds all of the optimizer's parameters.
-        optimizer: the GradientPush.
+        optimizer: the GradientPush. With ``GossipDataParallel``, your own optimizer, or a list of them.
         extra: anything else of this rank's, such as a scheduler's state, as tensors and plain Python values.
 
     Raises:
@@ -44,6 +42,7 @@ def save_checkpoint(
 
     Example:
         >>> import tempfile
+        >>> from torch_gradpush import GradientPush
         >>> model = torch.nn.Linear(4, 1)
         >>> optimizer = GradientPush(model.parameters(), lr=0.1)
         >>> with tempfile.TemporaryDirectory() as directory:
@@ -51,8 +50,8 @@ def save_checkpoint(
         ...     load_checkpoint(directory, model, optimizer)
         {'epoch': 3}
     """
-    optimizer, model = unwrap(optimizer), _plain(model)
-    node = node_of(optimizer)
+    optimizers, model = OptimizerSet(optimizer), _plain(model)
+    node = optimizers.node
     node.check_not_averaged(_SAVE)
     ranks = node.ranks
     root = ranks.directory(Path(directory))
@@ -61,19 +60,19 @@ def save_checkpoint(
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
     elif not node.begin_save(_SAVE):
         return
-    state = optimizer.state_dict()
+    states = optimizers.states()
     seen = _on_all_ranks(ranks, _SAVE, lambda: files.survey(root)).values()
     previous = max(whole for _, whole in seen)
     folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.steps)
 
-    layouts = _on_all_ranks(ranks, _SAVE, lambda: digest(repr(_keys(model, node)).encode()))
+    layouts = _on_all_ranks(ranks, _SAVE, lambda: digest(repr(optimizers.keys(model)).encode()))
     if len({*layouts.values()}) > 1:
         raise CheckpointError(
             f"{_SAVE} changed nothing: the ranks name their parameters differently. Pass the same module"
         )
 
     def write() -> dict[str, Any]:
-        shard = {"model": model.state_dict(), "optimizer": state, "keys": _keys(model, node), "extra": extra}
+        shard = {"model": model.state_dict(), **states, **optimizers.keys(model), "extra": extra}
         with ProgressBar(_SAVE, None, ranks.rank == 0) as bar:
             return files.write_shard(folder, ranks.node_id, shard, bar.update)
 
@@ -89,7 +88,7 @@ def save_checkpoint(
 def load_checkpoint(
     directory: str | os.PathLike[str],
     model: torch.nn.Module,
-    optimizer: GradientPush | None = None,
+    optimizer: Optimizers | None = None,
     *,
     buffers: str | None = None,
 ) -> Any:
@@ -100,7 +99,7 @@ def load_checkpoint(
     Args:
         directory: where the checkpoints are kept, or one checkpoint's folder.
         model: the module to load into.
-        optimizer: the GradientPush to load into. With None, this process alone loads ``z_bar``, for inference.
+        optimizer: what ``save_checkpoint`` was given. With None, this process alone loads ``z_bar``, for inference.
         buffers: as in ``GradientPush.synchronize``, for when the saved ranks are merged.
 
     Returns:
@@ -112,8 +111,8 @@ def load_checkpoint(
     """
     averaging.check_choice(buffers)
     model = _plain(model)
-    optimizer = None if optimizer is None else unwrap(optimizer)
-    node = node_of(optimizer) if optimizer else None
+    optimizers = None if optimizer is None else OptimizerSet(optimizer)
+    node = optimizers.node if optimizers else None
     if node:
         node.check_not_averaged(_LOAD)
         node.check_not_newcomer(_LOAD)
@@ -139,21 +138,19 @@ def load_checkpoint(
             shard.update(files.read_shard(folder, own))
         else:
             shards, missing = _shards_to_merge(folder, entries)
-            merged, problem = merge(shards, [ranks.rank, ranks.size], model, buffers)
+            merged, problem = merge(shards, [ranks.rank, ranks.size], model, buffers, is_complete=not missing)
             if missing and node:
                 problem = ". Also, ".join(filter(None, [_without(missing, folder), problem]))
             shard.update(merged, problem=problem)
         shard["fits"] = fitting.check(model, shard["model"], folder)
-        if node:
-            node.check_state_dict(shard["optimizer"])
-            if shard["keys"] != _keys(model, node):
-                raise CheckpointError(f"{folder} lists the optimizer's parameters in another order: build it as it was")
+        if optimizers:
+            optimizers.check(shard, model, folder)
 
     _on_all_ranks(ranks, _LOAD, read)
     with fitting.undone_on_failure(model, needed=ranks.anyone(not shard["fits"], _LOAD)):
         _on_all_ranks(ranks, _LOAD, lambda: bool(model.load_state_dict(shard["model"])))
-    if optimizer:
-        optimizer.load_state_dict(shard["optimizer"])
+    if optimizers:
+        optimizers.load(shard, _LOAD)
     if shard.get("problem"):
         warnings.warn(shard["problem"], stacklevel=1)
     return shard["extra"]
@@ -193,20 +190,5 @@ def _plain(model: torch.nn.Module) -> torch.nn.Module:
     """Return the model inside any wrappers and torch.compile, so that the keys are the same with and without them."""
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}: try nn.ParameterList(tensors)")
-    is_wrapped = isinstance(model, DistributedDataParallel | GossipDataParallel)
-    inner: Any = model.module if is_wrapped else getattr(model, "_orig_mod", None)
+    inner: Any = model.module if isinstance(model, DistributedDataParallel) else getattr(model, "_orig_mod", None)
     return model if inner is None else _plain(inner)
-
-
-def _keys(model: torch.nn.Module, node: Node) -> list[list[str]]:
-    """Return, for each of the optimizer's parameters, its keys in the model's state. A tied parameter has several."""
-    keys: dict[int, list[str]] = {}
-    for key, value in model.state_dict(keep_vars=True).items():
-        keys.setdefault(id(value), []).append(key)
-    params = node.params
-    if missing := [tuple(param.shape) for param in params if id(param) not in keys]:
-        raise CheckpointError(
-            f"the optimizer has parameters that are not in the model (shapes {listing(missing)}). Pass one module that "
-            "holds them all, such as nn.ModuleList([encoder, head])"
-        )
-    return [keys[id(param)] for param in params]

@@ -9,39 +9,68 @@ import torch
 from ..consensus import averaging
 from ..consensus.model_state import is_dense, mean_of, slot_at, widen
 from ..migration import prepaid_shares
+from ..state.records import blank
 from ..state.state_dict import KEY
 
 _KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
 
 
 def merge(
-    shards: Sequence[dict[str, Any]], place: list[int], module: torch.nn.Module, buffers: str | None
+    shards: Sequence[dict[str, Any]], place: list[int], module: torch.nn.Module, buffers: str | None, is_complete: bool
 ) -> tuple[dict[str, Any], str | None]:
     """Return one shard with the model that ``synchronize(module)`` would give, and a warning or None.
 
     Parameters become ``z_bar``, with ``y = 1`` and nothing in flight. The rest of the optimizer's state becomes the
     ranks' mean. Trackers are left out, which restarts tracking from the next gradient.
+
+    What DDP ignores is never merged. It comes from this rank's own shard, if the ``shards`` are complete and that
+    fits, and else stays as it is in ``module``.
     """
-    first = shards[0]
+    first, present = shards[0], module.state_dict()
+    own = shards[place[0]] if is_complete and place[0] < len(shards) else {"model": {}}
+    ignored = {key: present[key] for key in first.get("ignored", ()) if key in present}
+    restored = {key for key in ignored if key in own["model"] and own["model"][key].shape == ignored[key].shape}
+    ignored |= {key: own["model"][key] for key in restored}
     groups = [group | {KEY: group[KEY] | {"place": place}} for group in first["optimizer"]["param_groups"]]
     state = dict(first["optimizer"]["state"])  # The copy keeps a base optimizer's entries that belong to no parameter.
     gossiped: dict[str, torch.Tensor] = {}
     for index, keys in zip((index for group in groups for index in group["params"]), first["keys"]):
+        if keys[0] in ignored:
+            unknown = {KEY: blank(ignored[keys[0]], 1) | {"cohort": (0,), "frozen": True}}
+            state[index] = copy.deepcopy(own["optimizer"]["state"][index]) if keys[0] in restored else unknown
+            continue
         entries = [shard["optimizer"]["state"][index] for shard in shards]
         records = [entry[KEY] for entry in entries]
-        record = _means([{name: own[name] for name in own.keys() & _KEPT} for own in records])
+        record = _means([{name: each[name] for name in each.keys() & _KEPT} for each in records])
         record |= {"push_sum_weight": torch.ones(1, dtype=torch.float64, device="cpu"), "in_flight": []}
         if not record.get("frozen"):
             record["master"] = _z_bar([shard["model"][keys[0]] for shard in shards], records)
             gossiped |= dict.fromkeys(keys, record["master"])
         state[index] = _means(entries) | {KEY: record}
-    rest = [{key: value for key, value in shard["model"].items() if key not in gossiped} for shard in shards]
+    settled = gossiped | ignored
+    rest = [{key: value for key, value in shard["model"].items() if key not in settled} for shard in shards]
     unified, problem = _unify(rest, module, buffers, is_asynchronous=groups[0].get("period") == "auto")
     # A shallow copy keeps the module versions, which are an attribute of the state dict.
     model = copy.copy(first["model"])
-    model.update(unified | gossiped)
+    model.update(unified | settled)
     optimizer = first["optimizer"] | {"state": state, "param_groups": groups}
-    return first | {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}, problem
+    merged = {"model": model, "optimizer": optimizer, "extra": copy.deepcopy(first["extra"])}
+    sources = {key: [own] if key in restored else [] for key in ignored}
+    plain = [_merge_plain(shards, position, sources) for position in range(len(first.get("plain_optimizers", ())))]
+    return first | merged | {"plain_optimizers": plain}, problem
+
+
+def _merge_plain(shards: Sequence[dict[str, Any]], position: int, sources: dict[str, list[Any]]) -> dict[str, Any]:
+    """Return the mean state of one plain optimizer. A parameter in ``sources`` takes its state from those shards."""
+    first, (_, keys_by_group) = shards[0]["plain_optimizers"][position], shards[0]["plain_keys"][position]
+    state = dict(first["state"])
+    for group, all_keys in zip(first["param_groups"], keys_by_group):
+        for index, keys in zip(group["params"], all_keys):
+            states = [shard["plain_optimizers"][position]["state"] for shard in sources.get(keys[0], shards)]
+            state.pop(index, None)
+            if entries := [each[index] for each in states if index in each]:
+                state[index] = _means(entries)
+    return first | {"state": state}
 
 
 def _unify(

@@ -61,6 +61,19 @@ def slot_at(modules: dict[str, nn.Module], name: str, tensor: torch.Tensor) -> S
     return Slot(tensor, owner, attribute, is_parameter)
 
 
+def ignored(model: nn.Module) -> set[torch.Tensor]:
+    """Return the tensors that stay each rank's own, because the model tells DDP to ignore them."""
+    wrapped = [module.module for module in model.modules() if isinstance(module, nn.parallel.DistributedDataParallel)]
+    return {
+        tensor
+        for root in (model, *wrapped)
+        if (names := {*getattr(root, "_ddp_params_and_buffers_to_ignore", ())})
+        for name, tensor in (*root.named_parameters(), *root.named_buffers())
+        # DDP knows the root's own parameters by a leading dot, and torch.compile adds a prefix.
+        if names & {name, f".{name}", name.removeprefix("_orig_mod.")}
+    }
+
+
 def slots_in(groups: list[dict[str, Any]], chosen: set[torch.Tensor]) -> dict[str, Slot]:
     """Return slots for the ``chosen`` ones of an optimizer's parameters."""
     return {
@@ -78,13 +91,14 @@ def slots_outside(model: Model | None, params: list[torch.Tensor]) -> dict[str, 
 
 
 def slots_of(model: Model | None, parameters: Callable[[torch.Tensor], bool] = lambda _: False) -> dict[str, Slot]:
-    """Return slots for the model's buffers and the chosen ``parameters``, except those that have no values or are
-    shards.
+    """Return slots for the model's buffers and the chosen ``parameters``.
+
+    Those that are ``ignored``, have no values or are shards are left out.
     """
     if isinstance(model, nn.Module):
         named = [*model.named_buffers(), *(item for item in model.named_parameters() if parameters(item[1]))]
-        modules = dict(model.named_modules())
-        slots = {name: slot_at(modules, name, tensor) for name, tensor in named}
+        modules, left_alone = dict(model.named_modules()), ignored(model)
+        slots = {name: slot_at(modules, name, tensor) for name, tensor in named if tensor not in left_alone}
     elif model is None or isinstance(model, Mapping):
         slots = {name: slot_at({}, name, tensor) for name, tensor in (model or {}).items()}
     else:

@@ -1,6 +1,5 @@
 """What GradientPushTrainer keeps and does during one call of ``train()``."""
 
-import contextlib
 import signal
 import warnings
 from collections.abc import Sized
@@ -8,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from transformers import Trainer
 
 from ..optimizer import node_of
 from ..preemption.signals import Handlers
 from ..state import safe_load
 from ..state.state_dict import KEY
+from ..watch.collectives import CollectiveWatch
 from . import own_state
 from .token_losses import TokenLosses
 from .training import Training
@@ -33,6 +32,7 @@ class Run:
         self._training: Training | None = None
         self._handlers = Handlers([signal.SIGTERM])
         self._handlers.install()
+        self._collectives = CollectiveWatch(None)
         self._collectives_before = self._steps_with_collectives = 0
 
     def begin(self) -> None:
@@ -43,6 +43,8 @@ class Run:
             self._training.stop_watching(cleanly=False)
         self._training, self.losses = Training(trainer.model, self._handlers), TokenLosses(self._total)
         self._training.use([self._wrapping.around(trainer.optimizer)])
+        # The warning here replaces the optimizer's, as it can tell Trainer's own logging from the rest.
+        node_of(self._training.optimizers[0]).collectives.allow_in_loop()
         rows = len(trainer.train_dataset) if isinstance(trainer.train_dataset, Sized) else 0
         self._training.check_lengths({"rows": rows, "steps": trainer.state.max_steps})
         if self._resumed_from:
@@ -63,7 +65,7 @@ class Run:
             self._training.synchronize()
 
     def begin_step(self) -> None:
-        self.labelled_tokens, self._collectives_before = None, _count_collectives()
+        self.labelled_tokens, self._collectives_before = None, self._collectives.count()
 
     def note_labelled_tokens(self, count: float) -> None:
         self.labelled_tokens = count
@@ -73,7 +75,7 @@ class Run:
 
         A single one may begin an epoch, for which the ranks share a seed.
         """
-        count = _count_collectives() - self._collectives_before
+        count = self._collectives.count() - self._collectives_before
         if self._steps_with_collectives < 2:
             self._steps_with_collectives = self._steps_with_collectives + 1 if count else 0
             if self._steps_with_collectives == 2:
@@ -145,11 +147,3 @@ class Run:
     def _total(self, tensor: torch.Tensor) -> torch.Tensor:
         accelerator = self._trainer.accelerator
         return accelerator.reduce(tensor.to(accelerator.device), "sum").cpu()
-
-
-def _count_collectives() -> int:
-    """Return the default group's number of collectives so far, or 0 if its backend does not count them."""
-    group: Any = dist.group.WORLD
-    with contextlib.suppress(RuntimeError):
-        return group._get_sequence_number_for_group() if group and group.size() > 1 else 0
-    return 0

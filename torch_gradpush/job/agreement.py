@@ -70,6 +70,16 @@ def describe(groups: list[dict[str, Any]], options: Options, size: int, step: in
     return {key: str(value) for key, value in facts.items()}
 
 
+def ignored_facts(groups: list[dict[str, Any]], ignored: set[torch.Tensor]) -> dict[str, str]:
+    """Return the facts that replace the shapes of these parameters, which may differ between the ranks."""
+    return {
+        parameter_name(groups, index, position): "each rank's own"
+        for index, group in enumerate(groups)
+        for position, param in enumerate(group["params"])
+        if param in ignored
+    }
+
+
 def _compare(backend: Backend, facts: dict[str, str]) -> None:
     """Collective: raise on every rank if any rank's facts differ from the majority's."""
     mine = digest(json.dumps(facts).encode())

@@ -16,6 +16,7 @@ from ..options import Options
 from ..state import state_dict
 from ..state.groups import ParameterGroups
 from ..state.replica import Replica
+from ..watch.collectives import CollectiveWatch
 from . import clock, synchronize
 from .join import joining
 from .phase import Phase, check_same_step, holding
@@ -26,8 +27,8 @@ from .state_transfer import LoopPosition, StateTransfer
 class Node:
     """Owns the backend and the phase, and takes ``engine`` through the calls of a training loop."""
 
-    def __init__(self, options: Options, groups: ParameterGroups, engine: Engine) -> None:
-        self.options, self.groups, self.engine = options, groups, engine
+    def __init__(self, options: Options, groups: ParameterGroups, engine: Engine, collectives: CollectiveWatch) -> None:
+        self.options, self.groups, self.engine, self.collectives = options, groups, engine, collectives
         self.replica = Replica(options, groups, engine)
         self._startup = Startup(self.replica)
         self._state_transfer = StateTransfer(self.replica) if options.elastic else None
@@ -37,6 +38,10 @@ class Node:
         self._collectives_before_joining = 0
         self._listeners: list[Callable[[], None]] = []
         self._loads = self._steps_since_load = self._steps_since_synchronize = 0
+        self.meetings = 0
+        """How often all ranks have come together for a collective of the user's."""
+        self.loop_number: int | None = None
+        """The number that ``job_steps`` has last yielded, while its loop runs."""
         self._began_without_group = self._warned_of_buffers = False
 
     @property
@@ -134,11 +139,14 @@ class Node:
     def _quiesce(self, call: str) -> None:
         self.engine.quiesce(self.backend, call, self._on_regroup)
         self._note_place()
+        self.meetings += 1
         self._position = self._position._replace(collectives=self._position.collectives + 1)
 
     def connect(self, model: model_state.Model | None) -> int:
         """See ``GradientPush.connect``."""
         call = "connect()"
+        if self._startup.leave_out_ignored(model):
+            self._phase = Phase.UNCHECKED
         if self._state_transfer and self._backend is None:
             self.build()
             self._backend, position = self._state_transfer.enter(model)
@@ -173,6 +181,7 @@ class Node:
         """Get ready for ``step``. This is collective at first use, after a change or a load, and to unfreeze."""
         self._compare("step()")
         self._get_ready()
+        self._startup.check_ddp(self.backend)
 
     def step(self, has_local_step: bool = True) -> None:
         backend = self.backend
@@ -190,6 +199,8 @@ class Node:
             self._state_transfer.after_step(backend)
         for listener in list(self._listeners):
             listener()
+        if self.options.asynchronous:
+            self.collectives.note_step()
 
     def _on_regroup(self) -> None:
         self.engine.regroup(self.backend)
@@ -232,6 +243,11 @@ class Node:
         with self.engine.relaying(self.backend, self.skip_step) as gossip_until_all_are_here:
             yield relay
 
+    def catch_up(self) -> None:
+        """Collective: wait for all ranks, and give those that stopped stepping early the mean of the others."""
+        self.agree("join()")
+        self.engine.catch_up(self.backend, "join()", self._on_regroup)
+
     def wait_for_all(self, number: int) -> int:
         """See ``Engine.wait_for_all``."""
         return self.engine.wait_for_all(self.backend, number)
@@ -258,8 +274,10 @@ class Node:
                 if scheduler is not None:
                     clock.move_scheduler(scheduler, number - 1, has_loaded)
                 engine.expect_step(number)
+                self.loop_number = number
                 yield number
         finally:
+            self.loop_number = None
             engine.expect_step(None)
         if self._backend and self._phase is not Phase.AVERAGED:
             engine.end_loop(self._backend)

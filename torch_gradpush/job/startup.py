@@ -27,7 +27,7 @@ class Startup:
         self._options = replica.options
         self._serial = next(_SERIALS)
         self._must_claim_group = replica.options.backend is None
-        self._has_model = False
+        self._has_model = self._has_checked_set_up = False
         self._ddp_wrappers: list[weakref.ref[Any]] | None = None
 
     @torch.no_grad()
@@ -37,7 +37,8 @@ class Startup:
         backend.set_step(engine.steps)
         # Ranks that go at their own pace may have saved their plain state dicts at different steps.
         engine.skip_to(int(backend.maximum(torch.tensor([engine.steps], device="cpu"), START_UP)))
-        agreement.check(backend, groups.all, options, engine.steps, groups.stepped_by, engine.facts())
+        facts = engine.facts() | agreement.ignored_facts(groups.all, replica.ignored)
+        agreement.check(backend, groups.all, options, engine.steps, groups.stepped_by, facts)
         if self._must_claim_group:
             agreement.check_order(backend, self._serial)
             backend.claim_group()
@@ -58,7 +59,7 @@ class Startup:
     def copy_new_parameters(self, backend: Backend, for_good: bool) -> None:
         """With ``init_sync``, give the first rank's values to the parameters that have never been through a step."""
         replica = self._replica
-        fresh = replica.new - replica.copied
+        fresh = replica.new - replica.copied - replica.ignored
         if not (fresh and self._options.init_sync and backend.size > 1):
             return
         model_state.unify(backend, model_state.slots_in(self._groups.all, fresh), (), "init_sync")
@@ -75,6 +76,21 @@ class Startup:
         if self._options.init_sync:
             model_state.unify(backend, slots, (), "connect()")
         self.note_model(model)
+
+    def leave_out_ignored(self, model: model_state.Model | None) -> bool:
+        """Stop gossiping the parameters that the model tells DDP to ignore. Return whether there are new ones."""
+        marked = model_state.ignored(model) if isinstance(model, torch.nn.Module) else set()
+        if not (new := marked.intersection(self._groups.params) - self._replica.ignored):
+            return False
+        if not self._groups.base or marked.issuperset(self._groups.params):
+            warnings.warn(
+                "this GradientPush gossips all that it steps, so it also mixes the parameters in "
+                "_ddp_params_and_buffers_to_ignore. Give those to a plain optimizer",
+                stacklevel=1,
+            )
+            return False
+        self._replica.ignore(new)
+        return True
 
     def note_model(self, model: model_state.Model | None) -> None:
         self._has_model |= model is not None
@@ -105,8 +121,27 @@ class Startup:
         replica.note_first_step()
 
     def check_user_set_up(self, backend: Backend) -> None:
+        """Warn, once, of what is wrong with the user's optimizer and model."""
+        has_checked, self._has_checked_set_up = self._has_checked_set_up, True
+        if has_checked:
+            return
+        if self._groups.base:
+            bases.warn_if_rounded(self._groups.base, self._engine.params)
+        if self._has_model or len(backend.node_ids) == 1:
+            return
+        models = ddp.outermost(ddp.modules_around(self._groups.params, torch.nn.Module))
+        for model in models:
+            self._engine.watch_loads(model)
+        if self._options.init_sync and not self._engine.steps:
+            model_state.warn_if_different(backend, models, _gossiped_ids())
+
+    def check_ddp(self, backend: Backend) -> None:
+        """Call this in each step. It is not part of the set-up, as DDP may wrap the model after ``connect``."""
         if self._ddp_wrappers is None:
-            self._ddp_wrappers = [weakref.ref(wrapper) for wrapper in self._look_around(backend)]
+            # The heap is searched even after connect(model), as a model does not know what it is wrapped in.
+            has_peers = len(backend.node_ids) > 1
+            modules = ddp.modules_around(self._groups.params, DistributedDataParallel) if has_peers else []
+            self._ddp_wrappers = [*map(weakref.ref, ddp.inspect(modules, _gossiped_ids(), {*backend.node_ids}))]
         for reference in self._ddp_wrappers:
             ddp.refuse_join(reference())
 
@@ -129,21 +164,6 @@ class Startup:
                 stacklevel=1,
             )
 
-    def _look_around(self, backend: Backend) -> list[Any]:
-        """Warn of what is wrong with the user's set-up, and return its DDP wrappers."""
-        if self._groups.base:
-            bases.warn_if_rounded(self._groups.base, self._engine.params)
-        if len(backend.node_ids) == 1:
-            return []
-        # Even after connect(model) the heap is searched for DDP, as a model does not know what it is wrapped in.
-        needs_model = self._options.init_sync and not (self._engine.steps or self._has_model)
-        modules = ddp.modules_around(
-            self._groups.params, DistributedDataParallel if self._has_model else torch.nn.Module
-        )
-        for module in ddp.outermost(modules):
-            self._engine.watch_loads(module)
-        gossiped = {id(param) for other in REPLICAS for param in other.groups.params}
-        wrappers = ddp.inspect(modules, gossiped, {*backend.node_ids})
-        if needs_model:
-            model_state.warn_if_different(backend, ddp.outermost(modules), gossiped)
-        return wrappers
+
+def _gossiped_ids() -> set[int]:
+    return {id(param) for replica in REPLICAS for param in replica.groups.params}

@@ -29,7 +29,7 @@ def synchronize(
     # weights.
     held = {param for other in REPLICAS for param in other.engine.params} | replica.frozen
     slots = model_state.slots_of(model, lambda param: not param.requires_grad and param not in held)
-    slots |= model_state.slots_in(replica.groups.all, replica.frozen)
+    slots |= model_state.slots_in(replica.groups.all, replica.frozen - replica.ignored)
     weight = replica.engine.statistics_weight(batches)
     weighted = {name for name, slot in slots.items() if weight and averaging.is_statistic(slot)}
     differing, mismatched = model_state.unify(

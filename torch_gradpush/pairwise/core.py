@@ -66,6 +66,7 @@ class PairwiseGossip:
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
         self._has_stepped_since_close = False
+        self._left_out: set[int] = set()
         self._from_before_load: WeakSet[Exchange] = WeakSet()
         self.staleness, self.loads, self.divergence = Staleness(), LoadCount(), Divergence()
         self.early_end = EarlyEnd()
@@ -116,6 +117,10 @@ class PairwiseGossip:
             z = in_blocks(self._parameters.read(chunk).cpu(), self._lengths(chunk))
             for reference in references:
                 reference.write(chunk, z)
+
+    def leave_out(self, positions: set[int]) -> None:
+        """Ask for no chunk that holds only these tensors, because something else gossips them."""
+        self._left_out = positions
 
     def note_load(self, own_step: int) -> None:
         """Note that the parameters have been replaced. The corrections that are under way will be dropped."""
@@ -298,7 +303,12 @@ class PairwiseGossip:
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
             for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds):
-                yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1))
+                if not self._is_left_out(chunk):
+                    yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1))
+
+    def _is_left_out(self, chunk: Chunk) -> bool:
+        left_out = self._left_out
+        return bool(left_out) and all(item.position in left_out for item in self._parameters.layout.segments(chunk))
 
     def _new_exchange(self, link: Link, chunk: Chunk, serial: int, most_weight: float = 1.0) -> Exchange:
         held = [

@@ -22,6 +22,7 @@ from ..finite import update_error
 from ..options import Options
 from ..state.groups import Group, ParameterGroups, describe_parameter, signed_lr
 from .arithmetic import Encoding
+from .claims import Claim
 from .core import Activity, PairwiseGossip
 from .divergence import blow_up_warning
 from .group import GroupNeighbours
@@ -38,6 +39,8 @@ from .shared_parameters import SharedParameters
 from .staleness import MANY_STEPS
 from .stored import ParameterStates
 from .tracking import Tracker
+
+_WAITING = "waiting for all ranks"
 
 
 class PairwiseEngine(Engine):
@@ -56,7 +59,7 @@ class PairwiseEngine(Engine):
         self._steps = self._own_steps = 0
         self._expected_step: int | None = None
         self._has_equal_steps = False
-        self._load_watch = LoadWatch()
+        self._load_watch, self._claim = LoadWatch(), Claim()
         self._most_loads = 0
         self._local_group: torch.distributed.ProcessGroup | None = None
         self._local_ranks = LocalRanks(None)
@@ -154,6 +157,7 @@ class PairwiseEngine(Engine):
             tracker = Tracker(
                 parameters.track(may_lend=bool(only_reads_gradients) and not self._local_group), is_plain_sgd
             )
+        self._claim.hold(self.params)
         self._shared = SharedParameters(self.params, self._local_ranks, parameters)
         self.gossip.start(self._shared, self._encoding(), self._steps, tracker)
         self.gossip.loads.adopt(None if is_newcomer else self._most_loads)
@@ -185,7 +189,11 @@ class PairwiseEngine(Engine):
                 self._local_step.take(parameters, self._groups.all, stepsizes, partial(self._where, backend, number))
         self.skip_to(number)
         self._own_steps = self._expected_step or self._own_steps + 1
+        self.gossip.leave_out(left_out := self._claim.note_step())
+        parameters.leave_out(left_out)
         self._local_ranks.lead(partial(self._exchange_and_pace, backend))
+        if left_out:  # The links may be idle, and then tell nothing of the neighbours' progress.
+            self.gossip.early_end.forget()
         backend.set_step(number)
         self._measure_if_due(backend, max(number, self.gossip.heard_step))
         self._warn_of_divergence(backend)
@@ -253,9 +261,14 @@ class PairwiseEngine(Engine):
     def relaying(self, backend: Backend, skip_step: Callback) -> AbstractContextManager[Callback]:
         def relay() -> None:  # This rank may be the only path between two others.
             self.gossip.early_end.forget()
-            backend.barrier("join()", meanwhile=partial(self._exchange, backend, Activity.FINISHED))
+            self._wait_for_loops_to_end(backend, partial(self._exchange, backend, Activity.FINISHED))
 
         return nullcontext(partial(self._local_ranks.lead, relay))
+
+    def _wait_for_loops_to_end(self, backend: Backend, meanwhile: Callback) -> None:
+        """Collective. After a signal, the others first come to ``wait_for_all`` with its number, and here later."""
+        while backend.barrier(_WAITING, meanwhile):
+            self.stops_met_in_join += 1
 
     # Consensus
 
@@ -286,16 +299,23 @@ class PairwiseEngine(Engine):
         self._own_steps = self._steps
         self.gossip.note_all_at(self._steps)
         if any(were_stale) or max(steps) - min(steps) >= MANY_STEPS:
-            self._catch_up(backend, parameters, activity)
+            is_stale = self._local_ranks.lead(lambda: self.gossip.staleness.is_stale)
+            self._replace_stale(backend, parameters, activity, is_stale)
         backend.set_step(self._steps)
         self._warn_of_divergence(backend)
         for position, count in enumerate(counts):  # Some ranks may have started a measurement that this one has not.
             if any(theirs[position] > count for theirs in all_counts if position < len(theirs)):
                 self._measure(backend, position, self._steps)
 
-    def _catch_up(self, backend: Backend, parameters: LocalParameters, activity: str) -> None:
+    def catch_up(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        own = self._steps
+        self.gossip.early_end.forget()
+        self._wait_for_loops_to_end(backend, backend.check_peers)
+        self.quiesce(backend, activity, on_regroup)
+        self._replace_stale(backend, self._states.parameters, activity, own < self._steps)
+
+    def _replace_stale(self, backend: Backend, parameters: LocalParameters, activity: str, is_stale: bool) -> None:
         """Collective: give the stale ranks the mean of the others."""
-        is_stale = self._local_ranks.lead(lambda: self.gossip.staleness.is_stale)
         if not all(backend.agree([is_stale], activity)):
             # With a weight of zero, two stale ranks could not merge their values on the way.
             for chunk, mean in _means(backend, parameters, parameters.read, activity, 1e-30 if is_stale else 1.0):
@@ -406,7 +426,7 @@ class PairwiseEngine(Engine):
             if time.monotonic() < deadline:
                 backend.set_step(self._steps)
 
-        return backend.barrier("waiting for all ranks", keep_waiting, number)
+        return backend.barrier(_WAITING, keep_waiting, number)
 
 
 def _share(z: torch.Tensor, weight: float = 1.0) -> list[Share]:

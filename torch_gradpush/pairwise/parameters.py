@@ -32,6 +32,7 @@ class LocalParameters:
         self.drift: Drift | None = None
         self.deferred: Collection[torch.Tensor] = ()
         self._deferred_corrections: dict[int, torch.Tensor] = {}
+        self._left_out: set[int] = set()
 
     def track(self, may_lend: bool) -> Drift:
         """Start a new drift estimate, which the plans then update."""
@@ -42,6 +43,10 @@ class LocalParameters:
     def defer(self, params: Collection[torch.Tensor]) -> None:
         """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
         self.deferred = params
+
+    def leave_out(self, positions: set[int]) -> None:
+        """Drop the corrections of these tensors, because something else gossips them."""
+        self._left_out = positions
 
     @property
     def has_deferred_corrections(self) -> bool:
@@ -123,6 +128,8 @@ class LocalParameters:
         pairs = []
         for segment, part in zip(segments, parts):
             position, start, stop = segment
+            if position in self._left_out:
+                continue
             if self.deferred and self.params[position] in self.deferred:
                 if position not in self._deferred_corrections:
                     with torch.inference_mode(False):

@@ -3,10 +3,12 @@
 import signal
 from contextlib import ExitStack, closing
 
-from ..optimizer import GradientPush
+import torch
+
 from ..parallel import GossipDataParallel, node_behind
 from .loaders import protect_workers
 from .signals import Handlers, Signals
+from .turns import Turns
 
 
 class Preemption:
@@ -16,14 +18,14 @@ class Preemption:
     save can finish.
 
     Args:
-        optimizer: the optimizer, or the ``GossipDataParallel`` model.
+        optimizer: the GradientPush, or a ``GossipDataParallel`` model or its optimizer.
         *loaders: the DataLoaders in use. Their workers would otherwise die of the signal, and take the rank with them.
 
     Raises:
         ValueError: if the job goes on without lost ranks, where a pre-empted rank can simply exit.
 
     Example:
-        >>> import torch
+        >>> from torch_gradpush import GradientPush
         >>> optimizer = GradientPush([torch.zeros(3)], lr=0.1)
         >>> with Preemption(optimizer) as preemption:
         ...     for step in optimizer.job_steps(3):
@@ -32,7 +34,7 @@ class Preemption:
         ...             break
     """
 
-    def __init__(self, optimizer: GradientPush | GossipDataParallel, *loaders: object) -> None:
+    def __init__(self, optimizer: torch.optim.Optimizer | GossipDataParallel, *loaders: object) -> None:
         self._node = node_behind(optimizer)
         if self._node.options.tolerates_deaths:
             raise ValueError(
@@ -50,7 +52,9 @@ class Preemption:
             stack.callback(self._restore_handlers)
             self._handlers.install()
             self._node.agree("Preemption")
-            self._signals = stack.enter_context(closing(Signals(self._node, self._handlers)))
+            self._turns, self._stops_before = Turns(self._node), self._node.engine.stops_met_in_join
+            position = (lambda: self._turns.count) if self._node.options.asynchronous else None
+            self._signals = stack.enter_context(closing(Signals(self._node, self._handlers, position)))
             self._stack = stack.pop_all()
         return self
 
@@ -61,12 +65,16 @@ class Preemption:
     def should_stop(self) -> bool:
         """Return whether to leave the loop now. Call it after every step. After the block, it tells why that ended."""
         if self._signals and not self._has_stopped:
-            self._has_stopped = bool(self._signals.due())
+            self._turns.advance()
+            self._has_stopped = self._has_met_a_stop() or bool(self._signals.due())
         return self._has_stopped
+
+    def _has_met_a_stop(self) -> bool:
+        return self._node.engine.stops_met_in_join > self._stops_before
 
     def __exit__(self, kind: object, *exception: object) -> None:
         signals, self._signals = self._signals, None
         with self._stack:
             if signals and kind is None:  # After an exception, the peers may never answer.
-                self._has_stopped = self._has_stopped or bool(signals.wait_for_all())
+                self._has_stopped = self._has_stopped or self._has_met_a_stop() or bool(signals.wait_for_all())
                 signals.finish()

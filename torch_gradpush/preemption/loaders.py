@@ -9,6 +9,7 @@ import multiprocessing.util
 import os
 import signal
 from collections.abc import Callable
+from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any, TypeVar
 
 import torch
@@ -22,7 +23,31 @@ def protect_workers(loader: _Loader) -> _Loader:
     inner: Any = getattr(loader, "base_dataloader", loader)  # Accelerate's loaders wrap a plain one.
     if isinstance(inner, DataLoader) and inner.num_workers and not isinstance(inner.worker_init_fn, _WorkerInit):
         inner.worker_init_fn = _WorkerInit(inner.worker_init_fn, _exit_flag(os.getpid()))
+        if _start_method(inner) != "fork" and hasattr(signal, "pthread_sigmask"):
+            inner.multiprocessing_context = _Spawning()
     return loader
+
+
+def _start_method(loader: DataLoader[Any]) -> str:
+    chosen = (loader.multiprocessing_context or multiprocessing).get_start_method(allow_none=True)
+    return chosen or multiprocessing.get_all_start_methods()[0]
+
+
+class _Worker(SpawnProcess):
+    """A worker that holds SIGTERM back during the seconds in which it imports torch. ``_WorkerInit`` ends that."""
+
+    def start(self) -> None:
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # The new process inherits the mask.
+        try:
+            super().start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+class _Spawning(SpawnContext):
+    """This also replaces a fork server, which would itself die of the signal, and take its workers with it."""
+
+    Process = _Worker
 
 
 class _WorkerInit:
@@ -39,6 +64,8 @@ class _WorkerInit:
                 os._exit(0)
 
         signal.signal(signal.SIGTERM, on_sigterm)
+        if hasattr(signal, "pthread_sigmask"):
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         if self._own:
             self._own(worker_id)
 

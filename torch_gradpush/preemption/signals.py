@@ -5,6 +5,7 @@ import json
 import signal
 import threading
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -57,10 +58,11 @@ class Signals:
     The ranks can be far apart, and some may be waiting in a collective of the user's, so a thread watches the store. At
     the news, the thread promises the step that its rank is in, and all ranks go on to the furthest of those steps.
     Asynchronous ranks stop sooner: once a rank waits for them at a later step, no collective can lie on their way to
-    it.
+    it. ``position`` returns the count in this rank's loop, if that is not its number of steps.
     """
 
-    def __init__(self, node: Node, handlers: Handlers) -> None:
+    def __init__(self, node: Node, handlers: Handlers, position: Callable[[], int] | None = None) -> None:
+        self._position = position or (lambda: node.engine.own_steps)
         self._node, self._caught = node, handlers.caught
         ranks = node.ranks
         run = next(iter(ranks.gather(uuid.uuid4().hex, "the start-up").values()))
@@ -79,7 +81,7 @@ class Signals:
         node = self._node
         if not self._decided.wait(node.options.timeout):
             raise PeerError("after a signal, not all ranks have said at which step they can stop", -1, node.steps)
-        own_steps = node.engine.own_steps
+        own_steps = self._position()
         if self._number == TIME_UP:
             return TIME_UP if own_steps >= self._last_step else None
         if own_steps >= self._last_step or self._promise <= own_steps < self._others_wait_at:
@@ -90,7 +92,7 @@ class Signals:
         """Call before any collective. Return the signal to act on in its place, if some ranks will not come to it."""
         if not self._node.options.asynchronous:
             return None
-        self._waiting_at = self._node.engine.own_steps
+        self._waiting_at = self._position()
         return self._node.wait_for_all(max(0, self._number)) or None
 
     def finish(self) -> None:
@@ -113,7 +115,7 @@ class Signals:
         store, ranks = self._store, self._node.ranks
         if not self._has_heard and (self._caught or store.check(["signal"])):
             self._has_heard = True  # The flag is set first, so that the rank begins no step beyond its promise.
-            self._promise = self._node.engine.own_steps + 1
+            self._promise = self._position() + 1
             store.set(f"promise of {ranks.node_id}", json.dumps([self._promise, max(self._caught, default=TIME_UP)]))
             store.set("signal", "1")
         keys = [f"promise of {name}" for name in ranks.node_ids]

@@ -26,12 +26,14 @@ class SharedModel:
     def __init__(self, module: nn.Module, ranks: LocalRanks) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(module).__name__}")
+        ignored = model_state.ignored(module)
         while isinstance(module := getattr(module, "_orig_mod", module), DistributedDataParallel):
             module = module.module
         self.module, self._ranks = module, ranks
         self.reshard()
-        self.named = {_plain(name): param for name, param in module.named_parameters() if param.requires_grad}
-        self.frozen = {param: _plain(name) for name, param in module.named_parameters() if not param.requires_grad}
+        named = {_plain(name): param for name, param in module.named_parameters() if param not in ignored}
+        self.named = {name: param for name, param in named.items() if param.requires_grad}
+        self.frozen = {param: name for name, param in named.items() if not param.requires_grad}
         self.params: list[torch.Tensor] = [*self.named.values()]
         for param in self.params:
             check_parameter(local(param), None)

@@ -2,23 +2,20 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 
 from ..errors import PeerError
 from ..job import clock
-from ..optimizer_steps import OptimizerSteps
+from ..optimizer_steps import OptimizerSteps, warn_of_ungossiped
 from ..options import Options
 from ..pairwise.loads import LoadWatch
 from ..pairwise.local_ranks import LocalRanks
 from ..pairwise.shared_parameters import SharedParameters
 from ..watch import bases
-from ..watch.base_watch import MixingWatch
 from .member import Member, Place
 from .model import SharedModel
 
@@ -39,10 +36,14 @@ class SiteSteps:
         self._status: list[dict[str, Any]] = []
         self._status_shared_at = -math.inf
         self._load_watch = LoadWatch()
-        self._mixing_watches: WeakKeyDictionary[torch.optim.Optimizer, MixingWatch] = WeakKeyDictionary()
         self._listeners: list[Callable[[], None]] = []
-        self._has_warned_of_frozen = False
         self._optimizer_steps = OptimizerSteps(model.params, self, options.tracking)
+        warn_of_ungossiped(
+            self._optimizer_steps,
+            model.module,
+            "was frozen when the Site was made, or has been added since, so it trains on this site alone. Make the "
+            "Site once everything that will train exists and requires a gradient, and freeze parameters after that",
+        )
 
     def join(self, place: Place, start: int, min_sites: int) -> None:
         def make_member() -> None:
@@ -87,20 +88,19 @@ class SiteSteps:
         self._parameters.own.defer(())
         self._lead(Member.finish)
 
+    def has_peers(self) -> bool:
+        return bool(self._member and self._member.gossip.links)
+
+    def check(self, optimizer: torch.optim.Optimizer) -> None:
+        bases.check_base(optimizer, "used with Site", may_communicate=True)
+        bases.check_follows_mixing(optimizer, "used with Site")
+
     def before_step(
         self, optimizer: torch.optim.Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
     ) -> AbstractContextManager[object]:
         self.model.check_unchanged()
-        if optimizer not in self._mixing_watches:
-            bases.check_base(optimizer, "used with Site", may_communicate=True)
-            bases.check_follows_mixing(optimizer, "used with Site")
-            self._mixing_watches[optimizer] = MixingWatch(optimizer)
-        self._warn_if_frozen_ones_train()
         self._notice_loads()
-        block, gossip = ExitStack(), self._member.gossip if self._member else None
-        block.enter_context(self._parameters.correcting(gossip, stepsizes, loss_scale))
-        block.enter_context(self._mixing_watches[optimizer].around_step(optimizer, bool(gossip and gossip.links)))
-        return block
+        return self._parameters.correcting(self._member.gossip if self._member else None, stepsizes, loss_scale)
 
     def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
         self._parameters.own.defer(others)
@@ -111,8 +111,6 @@ class SiteSteps:
         if self.ranks.size > 1 and self._batches.bit_count() == 1:  # The checks become ever rarer.
             self.model.check_ranks_are_equal()
         self._lead(lambda member: member.take_step(self._expected_step))
-        for watch in list(self._mixing_watches.values()):
-            watch.judge()
         for listener in list(self._listeners):
             listener()
 
@@ -121,16 +119,6 @@ class SiteSteps:
             self._parameters.own.drop_deferred_corrections()
             if self._member:
                 self._member.note_load()
-
-    def _warn_if_frozen_ones_train(self) -> None:
-        names = [name for param, name in self.model.frozen.items() if param.grad is not None]
-        if names and not self._has_warned_of_frozen:
-            self._has_warned_of_frozen = True
-            warnings.warn(
-                f"parameter {names[0]!r} was frozen when the Site was made, so it trains on this site alone. Make the "
-                "Site while everything that will train requires a gradient, and freeze parameters after that",
-                stacklevel=1,
-            )
 
     @contextmanager
     def after_each_step(self, listener: Callable[[], None]) -> Iterator[None]:

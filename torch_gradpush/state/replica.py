@@ -35,6 +35,8 @@ class Replica:
         self.state: dict[torch.Tensor, Record] = defaultdict(dict)
         self.frozen: set[torch.Tensor] = set()
         """The parameters that are not gossiped, as they have never trained."""
+        self.ignored: set[torch.Tensor] = set()
+        """The parameters that stay each rank's own although they train. They count among the ``frozen`` ones."""
         self.new: set[torch.Tensor] = set()
         """The parameters that have not been through a step."""
         self.copied: set[torch.Tensor] = set()
@@ -71,7 +73,7 @@ class Replica:
         self._synchronized_at = self.engine.steps
 
     def has_newly_training_parameters(self) -> bool:
-        return bool(self.new) or not all(map(looks_frozen, self.frozen))
+        return bool(self.new) or not all(map(looks_frozen, self.frozen - self.ignored))
 
     def is_built(self) -> bool:
         """Return False if parameters have been added, replaced, reshaped, cast or moved since the last ``build``."""
@@ -82,6 +84,9 @@ class Replica:
         for param in self.groups.params:
             refusals.check_parameter(param, self.options.nodes if self.options.simulated else None)
         self._load_engine(self.export(rounds), self.engine.steps)
+
+    def ignore(self, params: set[torch.Tensor]) -> None:
+        self.ignored, self._layout = self.ignored | params, None
 
     def freeze(self, idle: set[torch.Tensor]) -> bool:
         """Gossip all parameters but the ``idle`` ones, and return whether that is a change."""
@@ -134,7 +139,7 @@ class Replica:
 
         If all seem idle, the optimizer is driven by hand, so all are gossiped.
         """
-        return idle if len(idle) < len(self.groups.params) else set()
+        return idle | self.ignored if len(idle | self.ignored) < len(self.groups.params) else set(self.ignored)
 
 
 def looks_frozen(param: torch.Tensor) -> bool:

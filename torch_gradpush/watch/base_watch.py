@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+from .collectives import CollectiveWatch
+
 _WINDOWS = [32 << doublings for doublings in range(8)]
 """The possible lengths of a window of steps. The shortest one with enough mixing in it is used."""
 _LEAST_MIXINGS = 6
@@ -90,10 +92,10 @@ class BaseWatch:
             if hasattr(optimizer, "_optimizer_step_post_hooks"):
                 weakref.finalize(self, optimizer.register_step_post_hook(_StepHook(self)).remove)
 
-    def step(self) -> None:
+    def step(self, collectives: CollectiveWatch) -> None:
         token = _in_a_wrapper.set(True)
         try:
-            with self._mixing.around_step(self._base, self._has_peers()):
+            with self._mixing.around_step(self._base, self._has_peers()), collectives.around_step(self._base):
                 self._base.step()
         finally:
             _in_a_wrapper.reset(token)

@@ -15,7 +15,7 @@ def check_base(base: Any, use: str = "wrapped", may_communicate: bool = False) -
     kinds = {kind.__name__ for kind in type(base).__mro__}
     closure = inspect.signature(base.step).parameters.get("closure")
     if kinds & {"GradientPush", "ZeroRedundancyOptimizer", "PostLocalSGDOptimizer"} and not may_communicate:
-        reason = "it does its own communication. Wrap the plain optimizer"
+        reason = "it does its own communication. Use the plain optimizer, or keep DDP in each place and add a Site"
     elif closure is not None and closure.default is closure.empty:
         reason = (
             "it evaluates the loss again within a step and assumes that nothing else moves the parameters, which "

@@ -41,6 +41,7 @@ def inspect(modules: list[nn.Module], gossiped: set[int], ranks: set[int]) -> li
 
     ``gossiped`` has the ids of the parameters that some GradientPush holds.
     """
+    # A GossipDataParallel model has no communication hooks, and neither has a DDP that is still being built.
     wrappers = [m for m in modules if isinstance(m, DistributedDataParallel) and hasattr(m, "_comm_hooks")]
     for ddp in wrappers:
         for problem in _problems(ddp, gossiped, ranks):
@@ -78,7 +79,8 @@ def _problems(ddp: Any, gossiped: set[int], gossiping_ranks: set[int]) -> list[s
             "DDP's find_unused_parameters=True all-reduces on every step, which makes all ranks wait for each other. "
             "Use static_graph=True, or drop the DDP wrapper: GradientPush needs no help with unused parameters"
         )
-    if left := [name for name, p in ddp.module.named_parameters() if p.requires_grad and id(p) not in gossiped]:
+    trained = [(name, param) for name, param in ddp.module.named_parameters() if param.requires_grad]
+    if left := [name for name, param in trained if id(param) not in gossiped and name not in ddp.parameters_to_ignore]:
         problems.append(
             f"with the gradient-push hook, nothing synchronizes {listing(left)}, so the ranks' copies will drift "
             "apart if they are trained. Give them to a GradientPush (GradientPush.wrap takes any optimizer), or freeze "

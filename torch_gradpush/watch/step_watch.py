@@ -21,6 +21,14 @@ class StepWatch:
         self._passes = self._changes = 0
         self._is_over = False
 
+    @property
+    def is_watching(self) -> bool:
+        return bool(self._hooks)
+
+    @property
+    def has_seen_backward(self) -> bool:
+        return self._watched is not None
+
     @contextmanager
     def accumulating(self) -> Iterator[None]:
         before, self._is_accumulating = self._is_accumulating, True
@@ -34,8 +42,12 @@ class StepWatch:
         while self._hooks:
             self._hooks.pop().remove()
 
+    def finish(self) -> None:
+        self.warn_if_trained()
+        self.stop()
+
     def warn_if_trained(self) -> None:
-        if self._watched is not None and not self._is_over:
+        if self.has_seen_backward and not self._is_over:
             self._is_over = True
             warnings.warn(
                 "the model has had backward passes but no optimizer step, so this rank is training by "

@@ -1,0 +1,115 @@
+"""What ``GossipDataParallel`` does around the steps of the user's optimizers."""
+
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..consensus import model_state
+from ..job.node import Node
+from ..optimizer_steps import OptimizerSteps, warn_of_ungossiped
+from ..options import AUTO, Options
+from ..pairwise.engine import PairwiseEngine
+from ..state.groups import ParameterGroups
+from ..watch import bases
+from ..watch.collectives import CollectiveWatch
+
+_MOST_STEPS_WITHOUT_FORWARD = 10
+
+
+class GroupMixer:
+    """The ``Mixer`` of a module whose ranks are in a process group or an elastic job."""
+
+    def __init__(self, module: nn.Module, options: Options) -> None:
+        ignored = model_state.ignored(module)
+        named = {name: param for name, param in module.named_parameters() if param not in ignored}
+        if not any(param.requires_grad for param in named.values()):
+            raise ValueError("the module has no parameter that requires a gradient, so there is nothing to gossip")
+        self._group: dict[str, Any] = {"params": [*named.values()], "param_names": [*named], "lr": None}
+        groups = ParameterGroups(options, AUTO, stepped_by="GossipDataParallel")
+        groups.replace([self._group])
+        groups.check()
+        self._engine = PairwiseEngine(options, groups, step_base=None)
+        self.node = Node(options, groups, self._engine, CollectiveWatch(options.process_group))
+        # The proxy avoids a cycle, so that the gossip ends as soon as the model is dropped.
+        self.steps = OptimizerSteps(named.values(), weakref.proxy(self), options.tracking)
+        self._has_warned_of_bypass = False
+        self._steps_since_forward = 0
+        try:
+            self.node.connect(module)
+        except BaseException:
+            self.steps.close()
+            raise
+        if options.has_peers():
+            warn_of_ungossiped(
+                self.steps,
+                module,
+                "was added or replaced after the model was wrapped, so it trains on each rank by itself. Wrap the "
+                "module again on every rank, or list the parameter in _ddp_params_and_buffers_to_ignore",
+            )
+
+    def has_peers(self) -> bool:
+        return self.node.options.has_peers()
+
+    def check(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.has_peers():
+            bases.check_base(optimizer, "used with GossipDataParallel")
+            bases.check_follows_mixing(optimizer, "used with GossipDataParallel")
+
+    def note_forward(self) -> None:
+        self._steps_since_forward = 0
+
+    @contextmanager
+    def before_step(
+        self, optimizer: torch.optim.Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
+    ) -> Iterator[None]:
+        self.node.prepare_step()
+        with self._engine.gossip.correcting(stepsizes, loss_scale), self.node.collectives.around_step(optimizer):
+            yield
+
+    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
+        self._engine.defer(others)
+        if is_new:
+            self._group["lr"] = abs(next(iter(stepsizes.values())))  # The monitor logs this lr.
+            self.node.step(has_local_step=False)
+            self._warn_if_bypassed()
+        else:
+            self._engine.gossip.apply()
+
+    def _count_step(self) -> int:
+        self._steps_since_forward += 1
+        return self._steps_since_forward
+
+    def _warn_if_bypassed(self) -> None:
+        if self._has_warned_of_bypass or not (self.steps.watch.has_seen_backward and self.has_peers()):
+            return
+        # The forward pass may have gone through an older wrapper of the same parameters.
+        wrappers = [mixer for mixer in self.steps.overlapping() if isinstance(mixer, GroupMixer)]
+        if min(mixer._count_step() for mixer in wrappers) > _MOST_STEPS_WITHOUT_FORWARD:
+            self._has_warned_of_bypass = True
+            warnings.warn(
+                "model.module is being trained without calls of its GossipDataParallel wrapper. Under DDP each rank "
+                "would now train a model of its own, but here the ranks still gossip. For a model of its own, call "
+                "model.close() first. To go on mixing, call model(inputs)",
+                stacklevel=1,
+            )
+
+    def relaying(self) -> AbstractContextManager[None]:
+        """Return the block at whose end this rank goes on exchanging, until all ranks have come there."""
+        return nullcontext() if self.node.options.tolerates_deaths else self.node.join()
+
+    def end_join(self, module: nn.Module) -> None:
+        """Collective: wait for all ranks, and give them the model of those that were the last to train."""
+        if self.node.options.tolerates_deaths:
+            warnings.warn(
+                'join() does nothing with on_peer_failure="continue" or Elastic, where ranks come and go. For one '
+                "model on all ranks, call model.synchronize() after it",
+                stacklevel=1,
+            )
+            return
+        self.node.catch_up()
+        self.node.synchronize(module, buffers="first")
