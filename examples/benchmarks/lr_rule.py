@@ -23,11 +23,17 @@ def _loss(task: LanguageModel, ranks: int, method: str, lr: float) -> str:
 
 
 def report(args: argparse.Namespace) -> str:
-    rows = ["| optimizer | DDP's lr | DDP | 2 ranks: same lr | times sqrt(n) | 4 ranks | sqrt(n) | 8 ranks | sqrt(n) |"]
+    rows = [
+        "| optimizer | DDP's lr | DDP | 2 ranks: same lr | the rule's | 4 ranks | the rule's | 8 ranks | the rule's |"
+    ]
     rows.append("|---|" + "--:|" * 8)
     for name, task, lr in _SETTINGS:
         task.load(args.data_dir)
         cells = [_loss(task, 4, "DDP", lr)]
-        cells += [_loss(task, ranks, ONE_LINE, lr * factor) for ranks in (2, 4, 8) for factor in (1, ranks**0.5)]
+        cells += [
+            _loss(task, ranks, ONE_LINE, lr * factor)
+            for ranks in (2, 4, 8)
+            for factor in (1, ranks**0.5 if name == "AdamW" else 2**0.5)
+        ]
         rows.append(f"| {name} | {lr:g} | {' | '.join(cells)} |")
     return "\n".join(rows)
