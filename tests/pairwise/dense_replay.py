@@ -20,9 +20,10 @@ def record_exchanges(log):
     """Log when each exchange is applied, and when it reads its chunk. In a step, the reads come last."""
     start, note = PairwiseGossip._new_exchange, PairwiseGossip._note_traffic
 
-    def recorded_start(self, link, chunk, serial, *others):
-        log.append(("read", link.connection.node_id, serial, columns_of(self._parameters.layout, chunk)))
-        return start(self, link, chunk, serial, *others)
+    def recorded_start(self, link, chunk, *others):
+        exchange = start(self, link, chunk, *others)
+        log.append(("read", link.connection.node_id, exchange.serial, columns_of(self._parameters.layout, chunk)))
+        return exchange
 
     def recorded_apply(self, link, exchange):
         (signal,) = exchange._pairing.signals or [255]

@@ -6,6 +6,7 @@ from torch_gradpush.pairwise.arithmetic import Encoding
 from torch_gradpush.pairwise.core import PairwiseGossip
 from torch_gradpush.pairwise.interfaces import Neighbour
 from torch_gradpush.pairwise.parameters import LocalParameters
+from torch_gradpush.pairwise.tracking import Tracker
 
 # A triangle with a tail. The first node of each edge does the asking.
 KITE = [(0, 1), (1, 2), (2, 0), (2, 3)]
@@ -24,14 +25,15 @@ class Pipe:
 
 
 class Node:
-    def __init__(self, node_id, tensors, bits, dtype):
+    def __init__(self, node_id, tensors, bits, dtype, tracking):
         self.node_id, self.tensors, self.neighbours, self.steps = node_id, tensors, {}, 0
         self.parameters, self.gossip = LocalParameters(tensors), PairwiseGossip(self.neighbours.copy)
-        self.gossip.start(self.parameters, Encoding(dtype, bits), 0)
+        tracker = Tracker(self.parameters.track(may_lend=False), is_plain_sgd=False) if tracking else None
+        self.gossip.start(self.parameters, Encoding(dtype, bits), 0, tracker)
 
-    def step(self):
+    def step(self, exchanges=True):
         self.steps = max(self.steps + 1, self.gossip.heard_step)
-        return self.gossip.step(self.steps, self.steps)
+        return self.gossip.step(self.steps, self.steps) if exchanges else []
 
     def values(self):
         """The exact values, in their logical order."""
@@ -42,8 +44,8 @@ class Node:
 class Network:
     """A node for each list of tensors. Its steps wait for the workers, so that every run is the same."""
 
-    def __init__(self, models, bits, edges=KITE, dtype=torch.float32):
-        self.nodes = [Node(index, tensors, bits, dtype) for index, tensors in enumerate(models)]
+    def __init__(self, models, bits, edges=KITE, dtype=torch.float32, tracking=False):
+        self.nodes = [Node(index, tensors, bits, dtype, tracking) for index, tensors in enumerate(models)]
         for position, ends in enumerate(edges):
             for own, other in (ends, ends[::-1]):
                 pipe = Pipe(self.nodes[own], self.nodes[other])
@@ -57,19 +59,19 @@ class Network:
         for node in self.nodes:
             if only is None or node.node_id in only:
                 node.step()
-                self._wait_for_workers()
+                self.wait_for_workers()
 
     def settle(self):
         for node in self.nodes:
             node.gossip.close()
         while any(node.gossip.awaited_peer() is not None for node in self.nodes):
-            self._wait_for_workers()
+            self.wait_for_workers()
         for node in self.nodes:
-            node.gossip.apply()
+            node.gossip.settle()
 
     def values(self):
         return torch.stack([node.values() for node in self.nodes])
 
-    def _wait_for_workers(self):
+    def wait_for_workers(self):
         for node in self.nodes * 2:
             node.gossip.worker._executor.submit(int).result(10)

@@ -2,7 +2,9 @@
 
 import signal
 import time
+from functools import partial
 
+import in_memory
 import pytest
 import torch
 import torch.distributed as dist
@@ -299,3 +301,56 @@ def test_a_spell_at_a_tiny_lr_does_not_wind_the_drift_estimate_up(bits):
 
     for before, largest in run(3, work):
         assert 0 < largest < 1.6 * before
+
+
+def _graph(name):
+    return {
+        "a pair": [(0, 1)],
+        "a ring": [(i, (i + 1) % 4) for i in range(4)],
+        "a star": [(0, i) for i in range(1, 5)],
+        "a kite": in_memory.KITE,
+        "exponential": [(i, (i + hop) % 10) for i in range(10) for hop in (1, 2, 4)],
+    }[name]
+
+
+def _descend_in_memory(edges, lr, tracking, every, steps):
+    """Momentum SGD on the quadratics, with exchanges ``every`` so many steps. Also return the sum of all updates."""
+    size = 1 + max(map(max, edges))
+    zs, jobs = [torch.zeros(WIDTH) for _ in range(size)], []
+    network, moved = in_memory.Network([[z] for z in zs], 2, edges, tracking=tracking), torch.zeros(WIDTH).double()
+    for node in network.nodes:  # Handing each job to a thread would take most of the time.
+        node.gossip.worker.submit = lambda *job: jobs.append(partial(*job))
+    network.wait_for_workers = lambda: [jobs.pop(0)() for _ in iter(lambda: len(jobs), 0)]
+    momenta, objectives = torch.zeros(size, WIDTH), [*map(objective, range(size))]
+    for step in range(steps):
+        for node, z, momentum, (curvature, centre) in zip(network.nodes, zs, momenta, objectives):
+            z.grad = curvature * (z - centre)
+            with node.gossip.correcting({z: lr}):
+                z -= lr * momentum.mul_(0.9).add_(z.grad)
+            moved -= lr * momentum
+            node.step(exchanges=step % every == 0)
+            network.wait_for_workers()
+    return network, moved
+
+
+@pytest.mark.parametrize(
+    "every", [pytest.param(1, marks=pytest.mark.second_stage), pytest.param(12, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("graph", ["a pair", "a ring", "a star", "a kite", "exponential"])
+def test_tracking_is_stable_wherever_plain_gossip_is(graph, every):
+    for lr in (0.003, 0.03, 0.3):
+        plain, tracked = (
+            max(error(z, range(len(network.nodes))) for z in network.values())
+            for tracking in (False, True)
+            for network, _ in [_descend_in_memory(_graph(graph), lr, tracking, every, 250 if every == 1 else 700)]
+        )
+        assert plain > 100 or tracked < 3 * plain, lr
+
+
+def test_the_offset_is_used_only_on_fast_links_and_leaves_the_sum_as_it_was():
+    for every in (1, 8):
+        network, moved = _descend_in_memory(in_memory.KITE, 0.01, True, every, 80 * every)
+        assert all(node.gossip.tracker.generation for node in network.nodes)
+        assert any(node.gossip._offset for node in network.nodes) == (every == 1)
+        network.settle()
+        assert_same(network.values().sum(0), moved, 1e-3)

@@ -29,7 +29,7 @@ LAYOUT, CHUNK = Layout([300]), Chunk(0, 384)
 def request(bits=2, values=None, **fields):
     pairing = Pairing(CHUNK, [300], Encoding(torch.float32, bits), 1, None)
     payload = pairing.encode(torch.ones(300) if values is None else values)
-    message = Message(Kind.REQUEST, 10**6, CHUNK, 0.5, payload=payload)._replace(**fields)
+    message = Message(Kind.REQUEST, 10**6, CHUNK, 0.5, payload=payload, bits=bits or 0)._replace(**fields)
     return message.header() + message.payload
 
 

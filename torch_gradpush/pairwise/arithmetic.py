@@ -50,24 +50,28 @@ class Pairing:
         encoding: how they are sent.
         seed: a number that both ranks know, and that differs from one exchange to the next.
         reference: the link's ``r``, which ``mix`` updates.
+        offset: with tracking, the part of the parameters that is not sent.
     """
 
     def __init__(
-        self, chunk: Chunk, lengths: list[int], encoding: Encoding, seed: int, reference: Reference | None
+        self,
+        chunk: Chunk,
+        lengths: list[int],
+        encoding: Encoding,
+        seed: int,
+        reference: Reference | None,
+        offset: torch.Tensor | None = None,
     ) -> None:
-        self.chunk, self.encoding, self._lengths, self._seed, self._reference = (
-            chunk,
-            encoding,
-            lengths,
-            seed,
-            reference,
-        )
+        self.chunk, self.encoding, self._lengths, self._seed = chunk, encoding, lengths, seed
+        self._reference, self._offset = reference, offset
         self._own = b""
         self.signals = b""
         """For each tensor, the fraction of the difference that is not the quantizer's error, in 255ths."""
 
     def encode(self, z: torch.Tensor) -> bytes:
         """Return this rank's ``d`` as bytes. ``z`` is overwritten."""
+        if self._offset is not None:
+            z -= self._offset
         if not self.encoding.bits:
             self._own = z.to(self.encoding.dtype).view(torch.uint8).numpy().tobytes()
             return self._own
@@ -165,26 +169,29 @@ class Gains:
         generation: the generation of this rank's drift estimate.
         lengths: the number of elements that each parameter has in the chunk.
         limits: for each parameter, the largest gain and the largest change of an element that this rank accepts.
+        gamma: the largest ``gamma`` of ``offset.py`` that this rank accepts, and in the end the agreed one.
     """
 
-    def __init__(self, generation: int, lengths: list[int], limits: list[tuple[float, float]]) -> None:
-        self.generation, self.lengths = generation, lengths
+    def __init__(self, generation: int, lengths: list[int], limits: list[tuple[float, float]], gamma: float) -> None:
+        self.generation, self.lengths, self.gamma = generation, lengths, gamma
         self._limits = np.minimum(limits, np.finfo(np.float32).max).astype("<f4")
         self.agreed: list[float] = []
 
     def offer(self) -> bytes:
-        return self._limits.tobytes()
+        return self._limits.tobytes() + np.array(self.gamma, "<f4").tobytes()
 
     def choose(self, offer: bytes | memoryview, difference: torch.Tensor, weight: float) -> bytes:
         """At the answering rank, settle the gains for the correction ``weight * difference``, and return them."""
-        theirs = np.frombuffer(offer, "<f4").reshape(-1, 2)
+        numbers = np.frombuffer(offer, "<f4")
+        theirs, gamma = numbers[:-1].reshape(-1, 2), min(self.gamma, numbers[-1])
         norms = torch.stack(torch._foreach_norm(difference.split(self.lengths))).double().numpy()
         corrections = weight * norms / np.sqrt(np.maximum(self.lengths, 1))
         # A rank near its own optimum has tiny gradients, so the larger of the two ranks' limits counts.
         capped = np.maximum(self._limits[:, 1], theirs[:, 1]) / np.maximum(corrections, 1e-200)
-        chosen = np.minimum(np.minimum(self._limits[:, 0], theirs[:, 0]), capped).astype("<f4").tobytes()
+        gains = np.minimum(np.minimum(self._limits[:, 0], theirs[:, 0]), capped)
+        chosen = np.append(gains, gamma).astype("<f4").tobytes()
         self.accept(chosen)
         return chosen
 
     def accept(self, chosen: bytes | memoryview) -> None:
-        self.agreed = np.frombuffer(chosen, "<f4").tolist()
+        *self.agreed, self.gamma = np.frombuffer(chosen, "<f4").tolist() or [0.0]

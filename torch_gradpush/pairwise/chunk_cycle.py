@@ -1,5 +1,7 @@
 """Which chunks a link asks for, and when."""
 
+import itertools
+import random
 from collections import deque
 from collections.abc import Iterator
 
@@ -13,6 +15,7 @@ SMALLEST_MESSAGE = 4096
 """A message of fewer bytes would be mostly overhead."""
 _LEAST_LIMIT = 1 << 22
 """This many elements may be in flight on a link whatever the model's size, as they take little memory."""
+_SEEDS = itertools.count()
 
 
 class ChunkCycle:
@@ -31,9 +34,14 @@ class ChunkCycle:
         self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)), most)
         self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
+        self._random = random.Random(next(_SEEDS) + phase)
 
-    def chunks(self, models: float, in_flight: int, step_seconds: float) -> Iterator[Chunk]:
-        """Yield the chunks to ask for in this step. The link has earned the right to send so many more ``models``."""
+    def chunks(self, models: float, in_flight: int, step_seconds: float, jitters: bool = False) -> Iterator[Chunk]:
+        """Yield the chunks to ask for in this step. The link has earned the right to send so many more ``models``.
+
+        Tracking's offset follows the latest exchanges. If a rank's links always came in one order, it would follow the
+        last one alone, and overshoot. So the wait for the next request then ``jitters``.
+        """
         self._credit = min(self._total, self._credit + models * self._total)
         wanted, rest = self.window.per_step(step_seconds), self._total - self._position
         if min(wanted, self._total) > self._credit + 1 or (in_flight and in_flight + wanted > self.window.size):
@@ -42,7 +50,7 @@ class ChunkCycle:
         wanted = rest if rest < 1.5 * wanted else wanted - wanted % BLOCK
         if in_flight + wanted > self._total:  # Some of these elements are still in flight.
             return
-        self._credit -= wanted
+        self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
         stop = self._position + wanted
         starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
         yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)

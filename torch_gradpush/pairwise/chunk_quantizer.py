@@ -14,7 +14,7 @@ import torch
 
 from ..quantizer import BLOCK, SPACING, hadamard, levels_of_bytes, random_signs
 
-RELATIVE_ERROR = {2: 0.135, 4: 0.0117}
+RELATIVE_ERROR = {2: 0.135, 4: 0.0117, 8: 0.0001}
 """For Gaussian values, the squared error as a fraction of the squared norm of the dequantized values."""
 _GROUP = 16
 _ROTATIONS = 251

@@ -27,6 +27,7 @@ from .layout import Chunk
 from .link import Link
 from .loads import LoadCount
 from .messages import Kind, Message, Sender, parse
+from .offset import LEAST_BITS, Offset, largest_gamma
 from .pacing import EarlyEnd
 from .reference import Reference, new_reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
@@ -85,6 +86,7 @@ class PairwiseGossip:
         """Begin with these parameters, with no exchange under way and with references of zero."""
         self._parameters, self.encoding, self.tracker = parameters, encoding, tracker
         self._references, self._cycles, self._throughputs = {}, {}, {}
+        self._offset = Offset(parameters.layout)
         self._step = self._last_credited_step = step
         self.staleness = Staleness()
         self.divergence.start_from(parameters.largest_magnitude())
@@ -128,6 +130,7 @@ class PairwiseGossip:
         self._from_before_load = WeakSet(exchange for link in self.links for exchange in link.exchanges)
         self.staleness.note_caught_up()
         self.divergence.start_from(self._parameters.largest_magnitude())
+        self._offset = Offset(self._parameters.layout)
         if self.tracker:
             self.tracker.restart()
 
@@ -177,8 +180,14 @@ class PairwiseGossip:
         return self.tracker.correcting(numbers, 1.0 if loss_scale is None else float(loss_scale), finished)
 
     def apply(self) -> None:
-        """Between steps, apply the finished exchanges. Once all ranks have closed and applied, the sum is exact."""
+        """Between steps, apply the finished exchanges."""
         self._parameters.run(self._plan_corrections(self._take_finished()))
+
+    def settle(self) -> None:
+        """Apply them, and take back tracking's offset. Once all ranks have closed and settled, the sum is exact."""
+        self.apply()
+        for correction in self._offset.take_back():
+            self._parameters.run(Plan([correction], []))
 
     def close(self) -> None:
         """Start to finish or withdraw every exchange that this rank is part of. See ``awaited_peer``.
@@ -203,7 +212,7 @@ class PairwiseGossip:
 
     @property
     def has_corrections(self) -> bool:
-        return any(link.exchanges for link in self.links)
+        return bool(self._offset) or any(link.exchanges for link in self.links)
 
     def note_all_at(self, step: int) -> None:
         """Take the step count that all ranks have agreed on. After a load, it is lower than what was heard before."""
@@ -274,6 +283,8 @@ class PairwiseGossip:
                     )
                 gains = tracker.accept(link, exchange.gains) if tracker else []
                 corrections.append(Correction(exchange.chunk, exchange.difference, exchange.weight, gains))
+                gamma = exchange.gains.gamma if gains and exchange.gains else 0.0
+                corrections += self._offset.update(exchange.chunk, exchange.difference, gamma)
                 links.append(link)
         return Plan(corrections, [], partial(tracker.detector.note_slopes, links) if tracker else None)
 
@@ -286,10 +297,7 @@ class PairwiseGossip:
                 if request.sender.loads != self.loads.count or abs(job_step - request.sender.job_step) > most_lag:
                     link.decline(self._describe(link))
                 else:
-                    yield (
-                        request.chunk,
-                        link.answer(self._new_exchange(link, request.chunk, request.serial, request.weight)),
-                    )
+                    yield request.chunk, link.answer(self._new_exchange(link, request.chunk, request))
 
     def _ask(self, new_steps: int) -> Iterable[tuple[Chunk, Deliver]]:
         width, degree = self._parameters.layout.width, len(self._neighbours)
@@ -302,15 +310,16 @@ class PairwiseGossip:
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
-            for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds):
+            for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds, bool(self._offset)):
                 if not self._is_left_out(chunk):
-                    yield chunk, link.ask(self._new_exchange(link, chunk, link.serial + 1))
+                    yield chunk, link.ask(self._new_exchange(link, chunk))
 
     def _is_left_out(self, chunk: Chunk) -> bool:
         left_out = self._left_out
         return bool(left_out) and all(item.position in left_out for item in self._parameters.layout.segments(chunk))
 
-    def _new_exchange(self, link: Link, chunk: Chunk, serial: int, most_weight: float = 1.0) -> Exchange:
+    def _new_exchange(self, link: Link, chunk: Chunk, request: Message | None = None) -> Exchange:
+        """Return this rank's part in the exchange that ``request`` asks for, or else in one of its own."""
         held = [
             max(weights)
             for other in self.links
@@ -318,9 +327,15 @@ class PairwiseGossip:
             and (weights := [item.weight for item in other.exchanges if item.chunk.overlaps(chunk)])
         ]
         reference = self._reference(link.connection.node_id) if self.encoding.keeps_references else None
-        weight = min(most_weight, available_weight(held, max(1, len(self._neighbours))))
-        pairing = Pairing(chunk, self._lengths(chunk), self.encoding, serial, reference)
-        return Exchange(serial, weight, pairing, self._offer_gains(link, chunk), self._describe(link), self.divergence)
+        weight = available_weight(held, max(1, len(self._neighbours)))
+        gains, encoding, serial = self._offer_gains(link, chunk), self.encoding, link.serial + 1
+        if request:
+            weight, serial = min(weight, request.weight), request.serial
+            encoding = encoding._replace(bits=request.bits or None)
+        elif gains and gains.gamma and encoding.bits:
+            encoding = encoding._replace(bits=max(encoding.bits, LEAST_BITS))
+        pairing = Pairing(chunk, self._lengths(chunk), encoding, serial, reference, self._offset.read(chunk))
+        return Exchange(serial, weight, pairing, gains, self._describe(link), self.divergence)
 
     def _lengths(self, chunk: Chunk) -> list[int]:
         return [segment.length for segment in self._parameters.layout.segments(chunk)]
@@ -329,10 +344,12 @@ class PairwiseGossip:
         if self.tracker is None or not self.tracker.generation:
             return None
         # A former neighbour has no throughput on record, so its last requests get a gain of zero.
-        steps, throughput = math.inf, self._throughputs.get(link.connection.node_id)
-        if throughput:
-            steps = max(1, self._steps_per_model(throughput), throughput.steps_since_last(self._credited_steps))
-        return self.tracker.offer(self._parameters.layout.segments(chunk), steps, len(self._neighbours))
+        steps, gamma, degree = math.inf, 0.0, len(self._neighbours)
+        if throughput := self._throughputs.get(link.connection.node_id):
+            usual = self._steps_per_model(throughput)
+            steps = max(1, usual, throughput.steps_since_last(self._credited_steps))
+            gamma = largest_gamma(degree, usual)
+        return self.tracker.offer(self._parameters.layout.segments(chunk), steps, degree, gamma)
 
     def _steps_per_model(self, throughput: Throughput) -> float:
         return throughput.steps_per_model(self._credited_steps, self._parameters.layout.width)

@@ -293,7 +293,7 @@ class PairwiseEngine(Engine):
         self._most_loads = max(loads)
         # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
         parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
-        self._local_ranks.lead(self.gossip.apply)
+        self._local_ranks.lead(self.gossip.settle)
         parameters.drop_deferred_corrections()
         self.skip_to(max(steps))
         self._own_steps = self._steps

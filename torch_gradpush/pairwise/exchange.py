@@ -18,6 +18,7 @@ class Exchange:
     ) -> None:
         self.chunk, self.serial, self.gains, self.sender = pairing.chunk, serial, gains, sender
         self._pairing, self._divergence = pairing, divergence
+        self.bits = pairing.encoding.bits or 0
         self.weight = weight
         """At first the most that this rank can take, and at the end the weight to apply."""
         self.difference: torch.Tensor | None = None
@@ -36,7 +37,7 @@ class Exchange:
         self._started_at = read_at
         request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, self._pairing.checksum(), self.sender)
         gains = self.gains.offer() if self.gains else b""
-        return self._counted(request._replace(gains=gains, payload=self._pairing.encode(z)))
+        return self._finished(request._replace(gains=gains, payload=self._pairing.encode(z)))
 
     def answer(self, z: torch.Tensor, request: Message, waited: float) -> Message:
         """Work out the correction, and return the answer from which the peer gets its own."""
@@ -53,7 +54,7 @@ class Exchange:
             answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, signals=pairing.signals)
             answer = answer._replace(payload=payload)
             self._settle_weight(self.weight, request.sender)
-        answer = self._counted(answer._replace(sender=self.sender))
+        answer = self._finished(answer._replace(sender=self.sender))
         self.is_done = True
         return answer
 
@@ -85,6 +86,6 @@ class Exchange:
             self.sender = self._divergence.check(self.sender, largest)
         return not self.is_out_of_range
 
-    def _counted(self, message: Message) -> Message:
+    def _finished(self, message: Message) -> Message:
         self.bytes_sent = len(message.header()) + len(message.payload)
-        return message
+        return message._replace(bits=self.bits)

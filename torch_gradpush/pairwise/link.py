@@ -137,7 +137,7 @@ class Link:
 
     def _take_answer(self, answer: Message) -> None:
         exchange = self._asked.get(answer.serial)
-        if exchange and (answer.kind != Kind.ANSWER or answer.chunk == exchange.chunk):
+        if exchange and (answer.kind != Kind.ANSWER or (answer.chunk, answer.bits) == (exchange.chunk, exchange.bits)):
             self._asked.pop(answer.serial).take_answer(answer)
         else:
             self.connection.abort("it has answered a request that was never made")

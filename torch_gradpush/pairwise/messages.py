@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .layout import Chunk
 
-_HEADER = struct.Struct("<BqqqdQfII")
+_HEADER = struct.Struct("<BqqqdQfBII")
 _SENDER = struct.Struct("<qfHId?Iqqq")
 NOBODY, THE_SENDER = -1, -2
 
@@ -64,16 +64,18 @@ class Message(NamedTuple):
     signals: bytes | memoryview = b""
     """In an answer, ``Pairing.signals``."""
     payload: bytes | memoryview = b""
+    bits: int = 0
+    """The bits an element in the payload, or 0 if it is not quantized. An answer has those of its request."""
 
     def header(self) -> bytes:
         """Return all but the payload."""
-        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, self.waited)
+        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, self.waited, self.bits)
         fixed = _HEADER.pack(*fields, len(self.gains), len(self.signals)) + _SENDER.pack(*self.sender)
         return fixed + self.gains + self.signals
 
 
 def parse(data: memoryview) -> Message:
-    kind, serial, start, stop, weight, checksum, waited, gains, signals = _HEADER.unpack_from(data)
+    kind, serial, start, stop, weight, checksum, waited, bits, gains, signals = _HEADER.unpack_from(data)
     sender, rest = Sender(*_SENDER.unpack_from(data, _HEADER.size)), data[_HEADER.size + _SENDER.size :]
     parts = rest[:gains], rest[gains : gains + signals], rest[gains + signals :]
-    return Message(kind, serial, Chunk(start, stop), weight, checksum, sender, waited, *parts)
+    return Message(kind, serial, Chunk(start, stop), weight, checksum, sender, waited, *parts, bits)

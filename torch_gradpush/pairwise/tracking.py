@@ -115,7 +115,7 @@ class Tracker:
         self._last_learned_step.clear()
         self._drift.zero()
 
-    def offer(self, segments: list[Segment], steps: float, neighbours: int) -> Gains:
+    def offer(self, segments: list[Segment], steps: float, neighbours: int, gamma: float) -> Gains:
         """Return the largest gains that this rank can take, on a link that carries a chunk once in ``steps``."""
         # An exchange reveals the drift late and with noise, so it adds only this fraction of it to h.
         fraction, limits = 2 / (2 + neighbours), []
@@ -125,7 +125,7 @@ class Tracker:
                 gain = fraction * (1.0 if self._is_plain_sgd else scale.gradient_per_update) / (steps * stepsize)
                 gain *= min(1.0, stepsize / (_SMALL_STEPSIZE * self._largest_stepsizes[position])) ** 2
             limits.append((gain, _LARGEST_CHANGE * scale.typical_gradient))
-        return Gains(self.generation, [segment.length for segment in segments], limits)
+        return Gains(self.generation, [segment.length for segment in segments], limits, gamma)
 
     def accept(self, link: Link, gains: Gains | None) -> list[float]:
         """Return the gains by which a finished exchange changes ``h``. One from another generation has none."""

@@ -12,6 +12,7 @@ from .arithmetic import MOST_WEIGHT, Encoding
 from .chunk_cycle import LARGEST_CHUNK
 from .layout import Layout
 from .messages import Kind, Message, parse
+from .offset import LEAST_BITS
 
 
 def checked_message(data: memoryview, layout: Layout, encoding: Encoding) -> Message:
@@ -28,12 +29,15 @@ def checked_message(data: memoryview, layout: Layout, encoding: Encoding) -> Mes
     )
     if kind not in (Kind.REQUEST, Kind.ANSWER):
         return message
+    bits = encoding.bits or 0
+    _require(message.bits in (bits, bits and max(bits, LEAST_BITS)), "it has another number of bits")
     fits = 0 <= start < stop <= min(layout.width, start + LARGEST_CHUNK)
     _require(fits and start % BLOCK == stop % BLOCK == 0, "its chunk is not one of this model's")
     lengths = [segment.length for segment in layout.segments(message.chunk)]
-    gain_bytes = [8 * len(lengths) * bool(sender.generation)] if kind == Kind.REQUEST else [0, 4 * len(lengths)]
+    is_request = kind == Kind.REQUEST
+    gain_bytes = [(8 * len(lengths) + 4) * bool(sender.generation)] if is_request else [0, 4 * len(lengths) + 4]
     signal_bytes = len(lengths) * (kind == Kind.ANSWER and encoding.keeps_references)
-    size = quantized_bytes(stop - start, encoding.bits) if encoding.bits else sum(lengths) * encoding.dtype.itemsize
+    size = quantized_bytes(stop - start, message.bits) if bits else sum(lengths) * encoding.dtype.itemsize
     has_sizes = len(message.gains) in gain_bytes and (len(message.signals), len(message.payload)) == (
         signal_bytes,
         size,
@@ -41,6 +45,7 @@ def checked_message(data: memoryview, layout: Layout, encoding: Encoding) -> Mes
     _require(has_sizes, "its size does not fit its chunk")
     gains = np.frombuffer(message.gains, "<f4")
     _require(bool(np.isfinite(gains).all() and (gains >= 0).all()), "a gain is not finite")
+    _require(bool((gains[-1:] < 1).all()), "its offset is too large")
     if encoding.bits:  # The codes stand for small integers, so only each block's norm can be wrong.
         values, limit = _tensor(message.payload[: 2 * (stop - start) // BLOCK], torch.bfloat16), 64 * LIMIT
     else:

@@ -240,7 +240,7 @@ class Member:
         self.gossip.close()
         while (site_id := self.gossip.awaited_peer()) is not None:
             wait.sleep(f"the last exchanges with site {table.names_of(self._network.table.living).get(site_id)}")
-        self.gossip.apply()
+        self.gossip.settle()
         weight = 1e-30 if self.gossip.staleness.is_stale else 1.0
         own = End(weight=weight, statistics_weight=weight * statistics_weight(self._batches))
         self._ending = Ending(self.model, self._site_id, own)
