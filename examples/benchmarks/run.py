@@ -15,6 +15,7 @@ import costs
 import fine_tuning
 import frameworks
 import hosts
+import label_skew
 import lr_rule
 import non_iid
 import overheads
@@ -34,6 +35,8 @@ OTHERS = {
     "site-lora": site_lora.report,
     "many-sites": site_costs.many,
     "fine-tuning": fine_tuning.report,
+    "label-skew": label_skew.report,
+    "flower": label_skew.against_flower,
     "lr-rule": lr_rule.report,
     "non-iid": non_iid.report,
     "round-trips": costs.round_trips,
@@ -44,7 +47,7 @@ OTHERS = {
     "convergence": convergence.report,
     "overheads": overheads.report,
 }
-WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads", "lr-rule"}
+WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads", "lr-rule", "label-skew"}
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """What is trained. Each task makes a model whose forward gives the loss, draws batches, and scores weights."""
 
+import random
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -177,4 +178,58 @@ class Perceptron(Network, Logistic):
         return float(model(self.data[2:]))
 
 
-Task = LanguageModel | Logistic
+@dataclass
+class SkewedImages(Network):
+    """NIID-Bench (Li et al., arXiv 2102.02079). Each client has a few classes, and the lr is fixed."""
+
+    classes: int = 2
+    is_adam: bool = False
+    seed: int = 0
+    _shards: dict[int, torch.Tensor] = field(default_factory=dict)
+
+    def load(self, data_dir: str) -> None:
+        from torchvision.datasets import FashionMNIST
+
+        parts = (FashionMNIST(data_dir, train=is_train, download=True) for is_train in (True, False))
+        (self.images, self.labels), self.test = ((part.data[:, None], part.targets) for part in parts)
+
+    def model(self) -> nn.Module:
+        layers = [nn.Conv2d(1, 6, 5), nn.MaxPool2d(2), nn.ReLU(), nn.Conv2d(6, 16, 5), nn.MaxPool2d(2), nn.ReLU()]
+        layers += [nn.Flatten(), nn.Linear(256, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)]
+        return Classifier(*layers).to(memory_format=torch.channels_last)
+
+    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        if self.is_adam:
+            return torch.optim.AdamW(params, lr, fused=True)
+        return torch.optim.SGD(params, lr, momentum=0.9, fused=True)
+
+    def _shard(self, rank: int, size: int) -> torch.Tensor:
+        """Client i has class i and random others, and each class is split evenly among those who have it."""
+        draws = random.Random(self.seed)
+        held = [{i % 10, *draws.sample(sorted({*range(10)} - {i % 10}), self.classes - 1)} for i in range(size)]
+        parts = []
+        for label in held[rank]:
+            owners = [client for client in range(size) if label in held[client]]
+            parts.append((self.labels == label).nonzero()[:, 0].tensor_split(len(owners))[owners.index(rank)])
+        return torch.cat(parts)
+
+    def examples(self, rank: int, size: int) -> int:
+        if rank not in self._shards:
+            self._shards[rank] = self._shard(rank, size)
+        return len(self._shards[rank])
+
+    def batch(self, rank: int, size: int, generator: torch.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+        drawn = torch.randint(self.examples(rank, size), (64,), generator=generator)
+        picked = self._shards[rank][drawn]
+        return self.images[picked] / 255, self.labels[picked]
+
+    @torch.no_grad()
+    def score(self, weights: torch.Tensor) -> float:
+        """The test error."""
+        vector_to_parameters(weights, (model := self.model()).parameters())
+        images, labels = self.test
+        logits = torch.cat([nn.Sequential(*model)(part / 255) for part in images.split(500)])
+        return 1 - data.accuracy(logits, labels)
+
+
+Task = LanguageModel | Logistic | SkewedImages
