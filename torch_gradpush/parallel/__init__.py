@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..job.node import Node
 from ..optimizer import GradientPush, innermost, node_of
-from ..optimizer_steps import mixers_of, warn_of_ungossiped
+from ..optimizer_steps import OptimizerSteps, mixers_of, warn_of_ungossiped
 from ..options import AUTO, Options
 from .mixer import GroupMixer
 
@@ -43,9 +43,9 @@ class GossipDataParallel(DistributedDataParallel):
     The constructor is collective, and copies the first rank's parameters and buffers. After that, the ``step()`` of any
     optimizer that holds some of the model's parameters also mixes those with the neighbours', and waits for nobody.
 
-    With Adam or AdamW, multiply DDP's lr by the square root of the number of ranks. The ranks' weights and gradients
-    differ, so they must agree on any value that steers the loop, such as the metric for early stopping:
-    ``dist.broadcast(metric, 0)``.
+    Multiply DDP's lr by the square root of the number of ranks for Adam or AdamW, and by 1.4 for SGD. The ranks'
+    weights and gradients differ, so they must agree on any value that steers the loop, such as the metric for early
+    stopping: ``dist.broadcast(metric, 0)``.
 
     Args:
         module: the model. It is available as ``.module``.
@@ -77,6 +77,7 @@ class GossipDataParallel(DistributedDataParallel):
         options.setdefault("wire_bits", 2)
         self.module = module
         self._mixer: GroupMixer | None = GroupMixer(module, Options.for_wrapping(**options))
+        self._steps: OptimizerSteps | None = self._mixer.start(module)
         self._set_ddp_attributes(given)
 
     def _set_ddp_attributes(self, given: dict[str, Any]) -> None:
@@ -110,7 +111,7 @@ class GossipDataParallel(DistributedDataParallel):
 
     def no_sync(self) -> AbstractContextManager[None]:  # type: ignore[override]
         """Accumulate gradients as under DDP. Backward never communicates here, so the block is optional."""
-        return self._mixer.steps.watch.accumulating() if self._mixer else nullcontext()
+        return self._steps.watch.accumulating() if self._steps else nullcontext()
 
     def synchronize(self, *, buffers: str | None = None) -> None:
         """Give every rank the mean of the ranks' models. This is collective.
@@ -118,15 +119,15 @@ class GossipDataParallel(DistributedDataParallel):
         Args:
             buffers: ``"first"`` or ``"mean"``, for buffers of your own. None takes the mean, with one warning.
         """
-        mixer = self._gossiping()
-        mixer.steps.watch.warn_if_trained()
-        mixer.node.synchronize(self.module, buffers)
+        if self._steps:
+            self._steps.watch.warn_if_trained()
+        self._gossiping().node.synchronize(self.module, buffers)
 
     def close(self) -> None:
         """End this wrapper's gossip on this rank, at once. The model stays as it is, and any other ranks go on."""
-        mixer, self._mixer = self._mixer, None
-        if mixer:
-            mixer.steps.close()
+        if self._steps:
+            self._steps.close()
+        self._mixer = self._steps = None
 
     def job_steps(
         self, total: int, every: int | None = None, scheduler: Any = None, start: int | None = None
@@ -210,10 +211,10 @@ class GossipDataParallel(DistributedDataParallel):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the gossip out, so that a copy such as an EMA model only computes."""
-        return nn.Module.__getstate__(self) | {"_mixer": None, "process_group": None}
+        return nn.Module.__getstate__(self) | {"_mixer": None, "_steps": None, "process_group": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        nn.Module.__setstate__(self, state | {"_mixer": None})
+        nn.Module.__setstate__(self, state | {"_mixer": None, "_steps": None})
         self._set_ddp_attributes({})  # Older pickles lack them.
         if dist.is_initialized() and dist.get_world_size() > 1:
             warn_of_ungossiped(

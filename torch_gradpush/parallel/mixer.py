@@ -35,22 +35,26 @@ class GroupMixer:
         groups.check()
         self._engine = PairwiseEngine(options, groups, step_base=None)
         self.node = Node(options, groups, self._engine, CollectiveWatch(options.process_group))
-        # The proxy avoids a cycle, so that the gossip ends as soon as the model is dropped.
-        self.steps = OptimizerSteps(named.values(), weakref.proxy(self), options.tracking)
         self._has_warned_of_bypass = False
         self._steps_since_forward = 0
+
+    def start(self, module: nn.Module) -> OptimizerSteps:
+        """Collective: connect. The gossip goes on for as long as the caller keeps the result."""
+        steps = OptimizerSteps(self.node.params, self, self.node.options.tracking)
+        self._steps: OptimizerSteps = weakref.proxy(steps)
         try:
             self.node.connect(module)
         except BaseException:
-            self.steps.close()
+            steps.close()
             raise
-        if options.has_peers():
+        if self.has_peers():
             warn_of_ungossiped(
-                self.steps,
+                steps,
                 module,
                 "was added or replaced after the model was wrapped, so it trains on each rank by itself. Wrap the "
                 "module again on every rank, or list the parameter in _ddp_params_and_buffers_to_ignore",
             )
+        return steps
 
     def has_peers(self) -> bool:
         return self.node.options.has_peers()
@@ -85,10 +89,10 @@ class GroupMixer:
         return self._steps_since_forward
 
     def _warn_if_bypassed(self) -> None:
-        if self._has_warned_of_bypass or not (self.steps.watch.has_seen_backward and self.has_peers()):
+        if self._has_warned_of_bypass or not (self._steps.watch.has_seen_backward and self.has_peers()):
             return
         # The forward pass may have gone through an older wrapper of the same parameters.
-        wrappers = [mixer for mixer in self.steps.overlapping() if isinstance(mixer, GroupMixer)]
+        wrappers = [mixer for mixer in self._steps.overlapping() if isinstance(mixer, GroupMixer)]
         if min(mixer._count_step() for mixer in wrappers) > _MOST_STEPS_WITHOUT_FORWARD:
             self._has_warned_of_bypass = True
             warnings.warn(
