@@ -74,4 +74,6 @@ def _main(
         evaluate_fn=note_weights,
         initial_parameters=flwr.common.ndarrays_to_parameters(arrays()),
     )
-    flwr.server.start_server(server_address=address, config=flwr.server.ServerConfig(10**6), strategy=strategy)
+    server = flwr.server.Server(client_manager=flwr.server.SimpleClientManager(), strategy=strategy)
+    server.set_max_workers(course.ranks)  # By default it goes by its own cores, and the clients would train in turns.
+    flwr.server.start_server(server_address=address, server=server, config=flwr.server.ServerConfig(10**6))

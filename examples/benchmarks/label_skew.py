@@ -21,7 +21,6 @@ _ROWS = [  # the method, its options, the classes a client, whether it uses Adam
     (ONE_LINE, _TRACKED, 2, False, 3),
     (ONE_LINE, _TRACKED, 1, False, 3),
     (ONE_LINE, _TRACKED, 2, True, 3),
-    (ONE_LINE, _TRACKED, 1, True, 1),
     (ONE_LINE, _PLAIN, 2, False, 1),
     ("DDP", {}, 2, False, 1),
 ]
