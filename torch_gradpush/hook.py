@@ -52,9 +52,10 @@ class GradientPushState:
 
 
 def gradient_push_hook(state: GradientPushState, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
-    """Replace DDP's all-reduce. The hook changes when the bytes move, never the result, and writes no parameter.
+    """Replace DDP's all-reduce. The hook changes when the bytes move, and writes no parameter.
 
-    DDP calls it in backward. It is collective only over the state's ``local_group``.
+    DDP calls it in backward. It is collective only over the state's ``local_group``. The result is as without the hook,
+    but for one step if the loop later begins to alter its gradients. That warns, and ends the early pushes.
 
     Args:
         state: the state that was registered with the hook.
