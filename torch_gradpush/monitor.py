@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .consensus.measurement import Monitor, Reading
 from .errors import check_count
-from .optimizer import GradientPush
 from .parallel import GossipDataParallel, node_behind
 from .site import Site, steps_of, table
 
@@ -37,7 +38,8 @@ class ConsensusMonitor:
         TypeError: if the optimizer does not gossip, or the second argument is neither a writer nor a path.
 
     Example:
-        >>> import tempfile, torch
+        >>> import tempfile
+        >>> from torch_gradpush import GradientPush
         >>> optimizer = GradientPush([torch.zeros(3)], lr=0.1)
         >>> with tempfile.TemporaryDirectory() as log_dir, ConsensusMonitor(optimizer, log_dir):
         ...     optimizer.step()
@@ -45,7 +47,7 @@ class ConsensusMonitor:
 
     def __init__(
         self,
-        optimizer: GradientPush | GossipDataParallel | Site,
+        optimizer: torch.optim.Optimizer | GossipDataParallel | Site,
         writer_or_log_dir: Any,
         every: int = 50,
         *,
