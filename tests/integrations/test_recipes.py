@@ -88,10 +88,29 @@ def test_accelerate():
     assert_same(stack(run(2, work, timeout=180)), reference(2, 8, **OPTIONS))
 
 
+_LOOP = """
+try:
+    done = load_checkpoint("saved", model, gossip)["epochs"]
+except FileNotFoundError:
+    done = 0
+gossip.connect(model)
+for epoch in range(done, epochs):
+    for inputs, targets in loader:
+        optimizer.zero_grad()
+        with {framework}.autocast():
+            loss = loss_fn(model(inputs), targets)
+        {framework}.backward(loss)
+        optimizer.step()
+    save_checkpoint("saved", model, gossip, extra=dict(epochs=epoch + 1))
+gossip.synchronize(model)
+"""
+
+
 @pytest.mark.parametrize("framework", ["Accelerator", "Fabric"])
 @pytest.mark.slow
 def test_the_documented_loops_gossip_and_resume_exactly(framework, tmp_path):
     (code,) = snippets_of("frameworks.md", f"{framework}(")
+    code += _LOOP.format(framework="accelerator" if framework == "Accelerator" else "fabric")
 
     def train(folder, epochs):
         os.makedirs(tmp_path / folder, exist_ok=True)
