@@ -354,3 +354,15 @@ def test_the_offset_is_used_only_on_fast_links_and_leaves_the_sum_as_it_was():
         assert any(node.gossip._offset for node in network.nodes) == (every == 1)
         network.settle()
         assert_same(network.values().sum(0), moved, 1e-3)
+
+
+def test_the_end_of_job_steps_takes_the_offset_back():
+    def work(rank):
+        z = torch.zeros(WIDTH)
+        optimizer = asynchronous([z], False, 0.01, lr_decay=0, topology=KITE, tracking=True)
+        trained = descend(z, optimizer, rank, 120, 0.01)
+        optimizer.synchronize()
+        return trained, z
+
+    trained, synchronized = zip(*run(4, work))
+    assert_same(synchronized[0], torch.stack(trained).mean(0), 1e-5)

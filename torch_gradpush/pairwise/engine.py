@@ -415,7 +415,7 @@ class PairwiseEngine(Engine):
             self._notice_loads()
             self._local_ranks.lead(partial(self._close, backend, "job_steps()"))
             self._exchanged.defer(())
-            self._local_ranks.lead(self.gossip.apply)
+            self._local_ranks.lead(self.gossip.settle)
 
     def wait_for_all(self, backend: Backend, number: int) -> int:
         """This stands before a collective of the user's, so it waits as long as that would for a rank that is alive."""
