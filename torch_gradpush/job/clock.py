@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torch.optim.lr_scheduler import ChainedScheduler, LRScheduler, ReduceLROnPlateau, SequentialLR
+import torch
+from torch.optim.lr_scheduler import ChainedScheduler, ConstantLR, LRScheduler, ReduceLROnPlateau, SequentialLR
 
 from ..errors import check_count
 
@@ -82,11 +83,19 @@ def _take_initial_step(scheduler: Any) -> None:
             _take_initial_step(inner)
             scheduler._last_lr = inner.get_last_lr()
     elif isinstance(scheduler, SequentialLR):
-        first: Any = scheduler._schedulers[bisect.bisect_right(scheduler._milestones, 0)]
+        stage = bisect.bisect_right(scheduler._milestones, 0) if _skips_empty_stages() else 0
+        first: Any = scheduler._schedulers[stage]
         first._initial_step()
         scheduler._last_lr = first.get_last_lr()
     else:
         scheduler._initial_step()
+
+
+def _skips_empty_stages() -> bool:
+    """Return whether a ``SequentialLR`` starts beyond a milestone of 0, which depends on torch's version."""
+    optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
+    SequentialLR(optimizer, [ConstantLR(optimizer, 0.5), ConstantLR(optimizer, 1.0)], milestones=[0])
+    return optimizer.param_groups[0]["lr"] == 1.0
 
 
 def _set_lrs(scheduler: Any, lrs: list[Any]) -> None:
