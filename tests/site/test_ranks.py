@@ -115,9 +115,10 @@ def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_al
 
         with recorded_warnings() as messages, enter(model, rank, group, address, tracking=True, total_steps=300):
             assert not whole(model).any()
-            for _ in range(300):
+            for number in range(300):
                 optimizer.step(closure) if rank == 4 else step(model, optimizer, rank, lambda z: z - target)
-            z = whole(model)
+                if number == 285:  # Tracking starts afresh once a site has finished, which may be 6 steps early.
+                    z = whole(model)
         assert messages == []
         return z
 
