@@ -154,6 +154,7 @@ def test_a_site_s_ranks_get_the_same_job_steps_and_a_dead_rank_ends_only_its_sit
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 cannot train this model on the CPU, even with no Site")
 def test_a_latecomer_takes_the_weights_of_a_compiled_hsdp_site_with_a_frozen_layer_and_batch_norm(dtype):
     address = free_address()
 
