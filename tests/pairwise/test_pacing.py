@@ -16,7 +16,7 @@ from torch_gradpush.site.table import as_lines
 
 @pytest.mark.parametrize(("tracking", "optimum"), [(False, (3 + 9) / 5), (True, (3 + 9) / 3)])
 def test_data_weighs_by_its_steps_without_tracking_and_equally_with_it_whatever_the_speeds(tracking, optimum, tmp_path):
-    totals, targets = (600, 200, 200), (0, 3, 9)
+    totals, targets = (900, 300, 300), (0, 3, 9)
 
     def work(rank):
         model = GossipDataParallel(vector(width=100), total_steps=totals[rank], tracking=tracking)
@@ -25,7 +25,7 @@ def test_data_weighs_by_its_steps_without_tracking_and_equally_with_it_whatever_
             for step in range(totals[rank]):
                 z.grad = z.detach() - targets[rank]
                 optimizer.step()
-                time.sleep(0.016 * (rank == 1))
+                time.sleep(0.012 * (rank == 1))
                 if 0.7 < step / totals[rank] < 0.95:
                     late.append(z.mean().item())
             ended_at = time.monotonic()

@@ -36,9 +36,8 @@ def test_two_sites_behind_nat_train_with_a_public_one_and_the_wire_shows_no_weig
             model = torch.nn.ParameterList([torch.zeros(100), torch.full((20_000,), marked if target == 0 else 0.0)])
             optimizer = torch.optim.SGD(model.parameters(), 0.05)
             # Those behind NAT listen too, where nobody can reach them.
-            with Site(
-                model, key=KEY, listen=":29400", peers=[public] * bool(target), min_sites=3, wire_bits=None
-            ) as own:
+            place = {"listen": ":29400", "peers": [public] * bool(target)}
+            with Site(model, key=KEY, min_sites=3, wire_bits=None, total_steps=100, **place) as own:
                 for _ in range(100):
                     model[0].grad = model[0].detach() - target
                     optimizer.step()

@@ -103,7 +103,8 @@ def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_al
 
     def work(rank):
         group = own_group(rank)
-        model, target = parallel(Vector(rank // 2, torch.float32), rank, group), (0, 3, 9)[rank // 2]
+        # This is float64, because on gloo the FSDP2 of torch 2.6 adds up float32 gradients and does not divide them.
+        model, target = parallel(Vector(rank // 2), rank, group), (0, 3, 9)[rank // 2]
         if rank < 2:
             optimizer = ZeroRedundancyOptimizer(model.parameters(), torch.optim.SGD, group, lr=0.05)
         else:
@@ -124,7 +125,7 @@ def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_al
 
     results = run(5, work)
     assert torch.equal(results[0], results[1])
-    assert_same(torch.stack(results), torch.full((5, WIDTH), 4.0), 0.1)
+    assert_same(torch.stack(results), torch.full((5, WIDTH), 4.0).double(), 0.1)
 
 
 def test_a_site_s_ranks_get_the_same_job_steps_and_a_dead_rank_ends_only_its_site():
