@@ -3,6 +3,7 @@
 import signal
 import time
 from functools import partial
+from unittest.mock import Mock
 
 import in_memory
 import pytest
@@ -14,6 +15,7 @@ from ranks import die, run
 from torch import nn
 
 from torch_gradpush import GossipDataParallel, GradientPush, load_checkpoint, save_checkpoint
+from torch_gradpush.pairwise.drift_detector import DriftDetector
 from torch_gradpush.pairwise.interfaces import Correction, Plan
 from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.parameters import LocalParameters
@@ -366,3 +368,13 @@ def test_the_end_of_job_steps_takes_the_offset_back():
 
     trained, synchronized = zip(*run(4, work))
     assert_same(synchronized[0], torch.stack(trained).mean(0), 1e-5)
+
+
+@pytest.mark.parametrize(("differing", "exchanges"), [(range(6), 20), ([0], 6 * 19 + 1), ([], None)])
+def test_drift_is_found_after_twenty_signs_from_one_link_or_from_all_together(differing, exchanges):
+    detector, found_at = DriftDetector(), None
+    for count in range(1, 200):
+        link = Mock(connection=Mock(node_id=(node_id := (count - 1) % 6)), sender=Mock(slope=0.0))
+        detector.note_slopes([link], torch.tensor([1.0 if node_id in differing else -1.0]))
+        found_at = found_at or (count if detector.has_found_drift else None)
+    assert found_at == exchanges

@@ -19,15 +19,20 @@ _PENALTY = 3
 """A positive sum adds 1 to a link's score, and any other sum subtracts this much, down to zero."""
 _THRESHOLD = 20
 """With random signs, a score would reach this about once in half a million steps."""
+_ALL_LINKS = None
 
 
 class DriftDetector:
-    """Keeps a running score of the test on each link."""
+    """Keeps a running score of the test on each link, and one over all of them.
+
+    The first finds a single neighbour that differs. The second is several times sooner where all do, which matters
+    because under strong label skew a few tens of untracked steps can kill most of a network's ReLUs.
+    """
 
     def __init__(self) -> None:
         self.slopes: dict[int, float] = {}
         """This rank's latest term for each neighbour, by node id. Messages carry it to that neighbour."""
-        self._scores: Counter[int] = Counter()
+        self._scores: Counter[int | None] = Counter()
         self.has_found_drift = False
 
     def note_slopes(self, links: list[Link], terms: torch.Tensor) -> None:
@@ -40,5 +45,6 @@ class DriftDetector:
                 node_id = link.connection.node_id
                 self.slopes[node_id] = slope
                 change = 1 if slope + link.sender.slope > 0 else -_PENALTY
-                self._scores[node_id] = max(0, self._scores[node_id] + change)
-                self.has_found_drift |= self._scores[node_id] >= _THRESHOLD
+                for key in (node_id, _ALL_LINKS):
+                    self._scores[key] = max(0, self._scores[key] + change)
+                    self.has_found_drift |= self._scores[key] >= _THRESHOLD
