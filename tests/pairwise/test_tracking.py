@@ -311,6 +311,8 @@ def _graph(name):
         "a ring": [(i, (i + 1) % 4) for i in range(4)],
         "a star": [(0, i) for i in range(1, 5)],
         "a kite": in_memory.KITE,
+        "a cube": [(i, i ^ bit) for i in range(8) for bit in (1, 2, 4) if i < i ^ bit],
+        "three and three": [(i, j) if (i + j) % 2 else (j, i) for i in range(3) for j in range(3, 6)],
         "exponential": [(i, (i + hop) % 10) for i in range(10) for hop in (1, 2, 4)],
     }[name]
 
@@ -338,7 +340,7 @@ def _descend_in_memory(edges, lr, tracking, every, steps):
 @pytest.mark.parametrize(
     "every", [pytest.param(1, marks=pytest.mark.second_stage), pytest.param(12, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("graph", ["a pair", "a ring", "a star", "a kite", "exponential"])
+@pytest.mark.parametrize("graph", ["a pair", "a ring", "a star", "a kite", "a cube", "exponential"])
 def test_tracking_is_stable_wherever_plain_gossip_is(graph, every):
     for lr in (0.003, 0.03, 0.3):
         plain, tracked = (
@@ -347,6 +349,12 @@ def test_tracking_is_stable_wherever_plain_gossip_is(graph, every):
             for network, _ in [_descend_in_memory(_graph(graph), lr, tracking, every, 250 if every == 1 else 700)]
         )
         assert plain > 100 or tracked < 3 * plain, lr
+
+
+@pytest.mark.second_stage
+def test_tracking_converges_on_a_bipartite_graph_at_a_high_lr():
+    network, _ = _descend_in_memory(_graph("three and three"), 0.6, True, 1, 900)
+    assert max(error(z, range(6)) for z in network.values()) < 0.1
 
 
 def test_the_offset_is_used_only_on_fast_links_and_leaves_the_sum_as_it_was():

@@ -3,8 +3,8 @@
     each exchange:  x += w d,    f += (gamma d - f) / 2,    where d is the peer's x minus this rank's
 
 Plain gossip corrects a rank only once it has drifted. So each rank stands nearer to its own optimum than the others do,
-and its gradients understate what its data needs. With the offset ``f``, the gradients are taken near the neighbours'
-mean instead. ``x`` is gossiped as ever, so its sum is conserved.
+and its gradients understate what its data needs. With the offset ``f``, the gradients are taken nearer to the
+neighbours' mean instead. ``x`` is gossiped as ever, so its sum is conserved.
 """
 
 import itertools
@@ -16,6 +16,8 @@ from .chunk_cycle import LARGEST_CHUNK
 from .interfaces import Correction
 from .layout import Chunk, Layout
 
+_GAMMA = 0.4
+"""At one half two neighbours meet, so their gradients no longer hold them together, and a high lr can diverge."""
 _NEWEST_SHARE = 0.5
 _MOST_STEPS = 1.5
 """If a rank's links together take longer than this to carry the model, the neighbours' values are too old to use."""
@@ -24,14 +26,8 @@ LEAST_BITS = 8
 
 
 def largest_gamma(neighbours: int, steps_per_model: float) -> float:
-    """Return the most that a rank can take on a link.
-
-    Above ``1 / lambda``, for the largest eigenvalue of the graph's normalized Laplacian, ranks end up beyond each
-    other and are driven apart. That eigenvalue is 2 on a path or a ring, and at most about 1.5 on exponential graphs.
-    """
-    if steps_per_model > _MOST_STEPS * neighbours:
-        return 0.0
-    return 0.5 if neighbours <= 2 else 0.7
+    """Return the most that a rank can take on a link."""
+    return _GAMMA if steps_per_model <= _MOST_STEPS * neighbours else 0.0
 
 
 class Offset:
