@@ -48,7 +48,9 @@ def test_without_the_key_a_client_reads_nothing_and_stalls_nobody():
             assert answer == b""
         idle = [stack.enter_context(socket.create_connection((host, port), 5)) for _ in range(100)]
         idle[-1].sendall(random.Random(0).randbytes(5000))
-        assert Trainee(peers=[address]).z.min() == 3 and len(hub.site.status()) == 2
+        newcomer = Trainee(peers=[address])
+        assert newcomer.z.min() == 3 and len(newcomer.site.status()) == 2
+        steps_until([hub], lambda: len(hub.site.status()) == 2)
         assert idle[0].recv(1) == b""  # The oldest strangers have been dropped.
 
 

@@ -115,7 +115,8 @@ class Member:
                 present = [row.name for row in network.table.living.values() if row.lineage == joining.lineage]
                 if joining.download and joining.source:
                     wait.sleep(f"the weights of site {joining.source.theirs.name}", joining.download)
-                elif network.problems and not joining.neighbours():
+                elif network.problems and not joining.neighbours().keys() & network.table.living.keys():
+                    # Weights can come before the table does, which pacing and finish() go by.
                     self._raise_if_refused()
                     problems = [
                         str(problem or f"{address} has not answered") for address, problem in network.problems.items()
