@@ -7,11 +7,11 @@ import torch
 import torch.distributed as dist
 from problem import assert_same, asynchronous, flat, loss_of, make_model, read_scalars, recorded_warnings, with_hook
 from ranks import die, run
-from trainees import Trainee, free_address, side_by_side, vector
+from trainees import Trainee, free_address, side_by_side, steps, vector
 
 from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush
 from torch_gradpush.pairwise import pacing
-from torch_gradpush.site.table import as_lines
+from torch_gradpush.site.table import Table, as_lines
 
 
 @pytest.mark.parametrize(("tracking", "optimum"), [(False, (3 + 9) / 5), (True, (3 + 9) / 3)])
@@ -56,6 +56,7 @@ def test_nobody_waits_for_ever_for_a_rank_that_skips_steps_is_in_a_collective_or
     assert_same(torch.stack(run(4, work, without=[2])), torch.full((3, 10), 1.5), 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:this host joined late")
 def test_a_late_site_is_paced_from_where_the_job_is_and_the_status_says_who_is_waited_for():
     address, lines = free_address(), set()
     hub = Trainee(listen=address, name="fast", total_steps=200)
@@ -77,6 +78,26 @@ def test_a_late_site_is_paced_from_where_the_job_is_and_the_status_says_who_is_w
 
     time.sleep(0.3)
     assert 80 < side_by_side(fast, slow)[0] < 115 and any(line.endswith("waiting for slow") for line in lines)
+
+
+def test_a_latecomer_knows_where_the_job_is_even_if_the_weights_come_before_the_table(monkeypatch):
+    address = free_address()
+    hub = Trainee(listen=address, total_steps=100)
+    steps([hub], 50)
+    opens_at, take = time.monotonic() + 0.5, Table.take
+    monkeypatch.setattr(Table, "take", lambda table, rows: time.monotonic() > opens_at and take(table, rows))
+    late = Trainee(peers=[address], total_steps=100)
+    assert late.site._steps._member._pacer.published.fraction == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize(("joins_at", "takes", "warnings"), [(0.0, 150, 0), (0.5, 50, 0), (0.5, 100, 1)])
+def test_a_latecomer_warns_once_if_it_outlasts_the_job(joins_at, takes, warnings):
+    pacer = pacing.Pacer(100)
+    pacer.join({1: pacing.LoopFraction(joins_at, 0.1)})
+    with recorded_warnings() as messages:
+        for _ in range(takes):
+            pacer.note_step(0.1)
+    assert sum("joined late" in message for message in messages) == warnings
 
 
 @pytest.mark.parametrize("total_steps", [None, 60])

@@ -34,14 +34,25 @@ class Pacer:
         self._published_at = -math.inf
         self._changes: dict[int, tuple[float, float]] = {}
         self._awaited: tuple[int | None, float] = None, 0.0
+        self._warns_at = math.inf
 
     def join(self, others: dict[int, LoopFraction]) -> None:
         """Start from where the job is, so that a latecomer holds nobody back."""
         self._fraction = min((other.fraction for other in others.values()), default=0.0)
         self.published = LoopFraction(self._fraction, 0.0)
+        if self._fraction:
+            self._warns_at = 1 + 2 * (_LEAD + _LEAD_STEPS / self._total)
 
     def note_step(self, step_seconds: float) -> None:
         self._fraction += 1 / self._total
+        if self._fraction > self._warns_at:
+            self._warns_at = math.inf
+            warnings.warn(
+                "this host joined late, and is still training after the end of the earlier hosts' loops. The model "
+                "will now forget their data. End this host's loop here, and next time give a latecomer only the steps "
+                "that the job has left, as a loop over job_steps(total) does",
+                stacklevel=1,
+            )
         now = time.monotonic()
         if self._fraction >= self.published.fraction + _PUBLISH_FRACTION or now > self._published_at + _PUBLISH_SECONDS:
             self.published, self._published_at = LoopFraction(round(self._fraction, 9), round(step_seconds, 4)), now
