@@ -69,16 +69,27 @@ class LocalRanks:
         return result
 
     def _follow(self) -> Any:
+        next_command = self._receive_command(_SHORT_COMMAND)
         while True:
-            self.receive(data := torch.empty(_SHORT_COMMAND, dtype=torch.uint8, device="cpu"), 0, _COMMAND)()
-            if (length := int(data[:8].view(torch.int64))) > _SHORT_COMMAND:
-                self.receive(data := torch.empty(length, dtype=torch.uint8, device="cpu"), 0, _COMMAND)()
+            if (length := int((data := next_command())[:8].view(torch.int64))) > _SHORT_COMMAND:
+                data = self._receive_command(length)()
             name, arguments = pickle.loads(data[8:length].numpy().tobytes())  # A job's own ranks trust each other.
             if name == "return":
                 return arguments
             if name == "raise":
                 raise arguments
+            # gloo tells the sender of a receive, and that notice would queue behind the shards that the command sends.
+            next_command = self._receive_command(_SHORT_COMMAND)
             self._commands[name](*arguments)
+
+    def _receive_command(self, length: int) -> Callable[[], torch.Tensor]:
+        wait = self.receive(data := torch.empty(length, dtype=torch.uint8, device="cpu"), 0, _COMMAND)
+
+        def received() -> torch.Tensor:
+            wait()
+            return data
+
+        return received
 
     def _tell(self, command: tuple[str, Any]) -> None:
         if self.size > 1:
