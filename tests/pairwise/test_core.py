@@ -11,6 +11,8 @@ from problem import assert_same
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_gradpush.pairwise import staleness
+from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK
+from torch_gradpush.pairwise.chunk_memory import ChunkMemory
 from torch_gradpush.pairwise.interfaces import Correction, Plan
 from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.parameters import LocalParameters
@@ -162,3 +164,15 @@ def test_a_steadily_slow_node_never_catches_up_so_the_sum_is_conserved(slowness,
         train(network, 1, lambda node, position, z: 0.01 * node)
     network.settle()
     assert_same(network.values().sum(0), torch.full((100,), 0.05 * (4 * slowness + 2), dtype=torch.float64), 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_chunk_s_memory_is_lent_again_only_once_no_view_of_it_is_left(dtype):
+    memory = ChunkMemory(dtype)
+    first = memory.cat([torch.ones(LARGEST_CHUNK // 2, dtype=dtype)] * 2)
+    address, view = first.data_ptr(), first.view(-1, 128)[1].numpy()
+    del first
+    second = memory.empty(LARGEST_CHUNK).zero_()
+    assert second.dtype == dtype and view.tolist() == [1] * 128
+    del view
+    assert memory.empty(LARGEST_CHUNK - 5).data_ptr() == address

@@ -123,7 +123,7 @@ class SharedParameters:
         return lambda own: self._deliveries.submit(partial(finish, own))
 
     def _join_parts(self, chunk: Chunk, deliver: Any, parts: dict[int, torch.Tensor]) -> None:
-        whole = torch.empty(sum(item.length for item in self.layout.segments(chunk)), dtype=self.dtype, device="cpu")
+        whole = self.own.staging.memory.empty(sum(item.length for item in self.layout.segments(chunk)))
         for rank, part in parts.items():
             if len(part) == len(whole):
                 whole = part
@@ -137,8 +137,7 @@ class SharedParameters:
         return views[0] if len(views) == 1 else torch.cat([difference[:0], *views])
 
     def _empty(self, rank: int, chunk: Chunk) -> torch.Tensor:
-        length = sum(segment.length for segment in self._held[rank].segments(chunk))
-        return torch.empty(length, dtype=self.dtype, device="cpu")
+        return self.own.staging.memory.empty(sum(segment.length for segment in self._held[rank].segments(chunk)))
 
     def _next_tag(self) -> int:
         return _FIRST_TAG + next(self._messages) % _TAGS

@@ -11,6 +11,7 @@ from functools import partial
 import torch
 
 from ..backends.buffers import copy_to_host
+from .chunk_memory import ChunkMemory
 from .interfaces import Deliver
 
 
@@ -41,6 +42,7 @@ class Staging:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
+        self.memory = ChunkMemory(dtype)
         self._wanted: list[tuple[list[torch.Tensor], Deliver]] = []
         self._deliveries = Deliveries()
 
@@ -57,7 +59,7 @@ class Staging:
     def fetch(self, parts: list[torch.Tensor], deliver: Deliver) -> None:
         """Have ``deliver`` called with the concatenation of ``parts``, which must not change before ``flush``."""
         if all(part.is_cpu for part in parts):
-            deliver(torch.cat(parts))
+            deliver(self.memory.cat(parts))
         else:
             self._wanted.append(([part.clone() if part.is_cpu else part for part in parts], deliver))
 
@@ -75,7 +77,7 @@ class Staging:
             for index, part in zip(indices, packed.split(lengths)):
                 parts[index] = part
         counts = [(len(asked), deliver) for asked, deliver in wanted]
-        self._deliveries.submit(partial(_deliver, waits, parts, counts))
+        self._deliveries.submit(partial(self._deliver, waits, parts, counts))
 
     def wait(self) -> None:
         self.flush()
@@ -84,14 +86,15 @@ class Staging:
     def _pinned(self, length: int, device: torch.device) -> torch.Tensor:
         return torch.empty(length, dtype=self._dtype, device="cpu", pin_memory=device.type == "cuda")
 
-
-def _deliver(waits: list[Callable[[], None]], parts: list[torch.Tensor], counts: list[tuple[int, Deliver]]) -> None:
-    for wait in waits:
-        wait()
-    start = 0
-    for count, deliver in counts:
-        deliver(torch.cat(parts[start : start + count]))
-        start += count
+    def _deliver(
+        self, waits: list[Callable[[], None]], parts: list[torch.Tensor], counts: list[tuple[int, Deliver]]
+    ) -> None:
+        for wait in waits:
+            wait()
+        start = 0
+        for count, deliver in counts:
+            deliver(self.memory.cat(parts[start : start + count]))
+            start += count
 
 
 def _by_device(devices: list[torch.device]) -> dict[torch.device, list[int]]:
