@@ -16,5 +16,11 @@ class ProgressBar(tqdm):
 
     def __init__(self, activity: str, total: int | None, is_shown: bool = True, unit: str = "B") -> None:
         super().__init__(
-            desc=activity, total=total, unit=unit, unit_scale=True, delay=_QUIET_SECONDS, disable=not is_shown
+            desc=activity,
+            total=total,
+            unit=unit,
+            unit_scale=True,
+            delay=_QUIET_SECONDS,
+            mininterval=1,  # A log file keeps every redrawing.
+            disable=not is_shown,
         )
