@@ -130,6 +130,7 @@ class Quantizer:
 
 
 @functools.cache
+@torch.inference_mode(False)  # The first caller may be in that mode, and later ones not.
 def levels_of_bytes(bits: int) -> torch.Tensor:
     """Return a table of the float32 levels that each byte stands for.
 
@@ -141,6 +142,7 @@ def levels_of_bytes(bits: int) -> torch.Tensor:
 
 
 @functools.cache
+@torch.inference_mode(False)
 def hadamard(size: int) -> torch.Tensor:
     signs = [[(-1) ** (row & column).bit_count() for column in range(size)] for row in range(size)]
     return torch.from_numpy(np.array(signs, np.float32))
