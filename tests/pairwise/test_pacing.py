@@ -1,6 +1,7 @@
 """``total_steps``, and ``local_group`` with ``period="auto"``."""
 
 import time
+from functools import partial
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from trainees import Trainee, free_address, side_by_side, steps, vector
 
 from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush
 from torch_gradpush.pairwise import pacing
+from torch_gradpush.site.member import Member
 from torch_gradpush.site.table import Table, as_lines
 
 
@@ -88,6 +90,42 @@ def test_a_latecomer_knows_where_the_job_is_even_if_the_weights_come_before_the_
     monkeypatch.setattr(Table, "take", lambda table, rows: time.monotonic() > opens_at and take(table, rows))
     late = Trainee(peers=[address], total_steps=100)
     assert late.site._steps._member._pacer.published.fraction == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("start", [0, 90])
+def test_a_listener_that_restarts_is_paced_from_where_the_job_is_and_holds_nobody_back(start):
+    address = free_address()
+    hub = Trainee(listen=address, total_steps=200)
+    others = [Trainee(peers=[address], total_steps=200) for _ in range(2)]
+    hub.site.close()
+    steps(others, 100)
+    hub = Trainee(listen=address, total_steps=200, start=start)
+    member = hub.site._steps._member
+    while member.step < 100 or member._is_yet_to_pace:
+        member._tend()
+        time.sleep(0.01)
+    assert member._pacer.published.fraction == pytest.approx(0.5, abs=0.02)
+
+
+def test_sites_that_wait_for_each_other_are_paced_from_the_start_even_if_one_is_slow_to_leave_its_constructor(
+    monkeypatch,
+):
+    address, set_state, taken = free_address(), Member._set_state, []
+
+    def slow_start(member, state):
+        time.sleep(0.5 * (member._name == "slow"))
+        set_state(member, state)
+
+    def train(name, **place):
+        trainee = Trainee(name=name, min_sites=3, total_steps=100, **place)
+        for _ in range(100):
+            steps([trainee], 1)
+            taken.append(name)
+
+    monkeypatch.setattr(Member, "_set_state", slow_start)
+    dialling = (partial(train, name, peers=[address]) for name in ("other", "slow"))
+    side_by_side(partial(train, "hub", listen=address), *dialling)
+    assert taken[: taken.index("slow")].count("hub") < 50
 
 
 @pytest.mark.parametrize(("joins_at", "takes", "warnings"), [(0.0, 150, 0), (0.5, 50, 0), (0.5, 100, 1)])

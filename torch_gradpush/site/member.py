@@ -72,6 +72,7 @@ class Member:
         self._site_id = secrets.randbits(60) + 1
         self._own_steps, self._batches = start, 0
         self._pacer = Pacer(options.total_steps) if options.total_steps else None
+        self._is_yet_to_pace = False
         self._encoding = Encoding(options.wire_dtype or torch.float32, options.wire_bits)
         self._most_neighbours = _most_neighbours(parameters, self._encoding)
         self._facts = {name: str(getattr(options, name)) for name in ("wire_bits", "wire_dtype", "tracking")}
@@ -115,8 +116,7 @@ class Member:
                 present = [row.name for row in network.table.living.values() if row.lineage == joining.lineage]
                 if joining.download and joining.source:
                     wait.sleep(f"the weights of site {joining.source.theirs.name}", joining.download)
-                elif network.problems and not joining.neighbours().keys() & network.table.living.keys():
-                    # Weights can come before the table does, which pacing and finish() go by.
+                elif network.problems and not self._has_table():
                     self._raise_if_refused()
                     problems = [
                         str(problem or f"{address} has not answered") for address, problem in network.problems.items()
@@ -127,8 +127,6 @@ class Member:
                 else:
                     break
         self._digest = 0
-        if self._pacer:
-            self._pacer.join(self._fractions())
         self._set_state(State.TRAINING)
 
     def _raise_if_refused(self) -> None:
@@ -138,9 +136,19 @@ class Member:
 
     def _tend(self) -> None:
         self._joining.tend([*self._network.sessions.values()], self.gossip, self._digest)
+        if self._pacer and self._is_yet_to_pace and self._has_table():
+            self._pacer.join(self._fractions())
+            self._is_yet_to_pace = False
+            self._network.announce()
+
+    def _has_table(self) -> bool:
+        """Return whether the job's table has come, which pacing and ``finish`` go by. The weights can be sooner."""
+        rows = self._network.table.living
+        return any(rows[key].lineage == self._joining.lineage for key in self._joining.neighbours() if key in rows)
 
     def _on_weights_taken(self, step: int) -> None:
         self.step = self._own_steps = step
+        self._is_yet_to_pace = True
         self._parameters.drop_deferred_corrections()
         self.gossip.note_load(step)
         self.gossip.start(self._parameters, self._encoding, step, self._tracker)
@@ -168,7 +176,7 @@ class Member:
         return {
             site_id: LoopFraction(row.fraction, max(1 / (row.steps_per_second or math.inf), len(rows) / 16))
             for site_id, row in rows.items()
-            if row.is_paced and row.state == State.TRAINING and site_id != self._site_id
+            if row.is_paced and row.lineage == self._joining.lineage and site_id != self._site_id
         }
 
     def note_load(self) -> None:
@@ -261,7 +269,7 @@ class Member:
         pace = rounded(1 / seconds) if seconds and self.state is State.TRAINING else 0.0
         ids = (ending.summed, ending.result) if ending else (0, 0)
         row = Row(self._site_id, 0, self._name, self.state.value, self._joining.lineage, self.step, pace, links, *ids)
-        if pacer := self._pacer:
+        if (pacer := self._pacer) and not (self._is_yet_to_pace or self.state is State.FINISHING):
             row = row._replace(is_paced=True, fraction=pacer.published.fraction, awaited=pacer.awaited or 0)
         return row._replace(ranks=self._ranks)
 

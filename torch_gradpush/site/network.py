@@ -269,6 +269,7 @@ def _essentials(row: Row) -> object:
         row.lineage,
         row.summed,
         row.result,
+        row.is_paced,
         row.awaited,
         int(400 * row.fraction),
         [link.site_id for link in row.links],
