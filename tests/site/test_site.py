@@ -287,7 +287,9 @@ def test_the_status_and_the_monitor_show_every_site_and_names_stay_text(capsys, 
                 row["steps_per_second"] and row["links"][0]["mbit_per_second"] for row in trainees[1].site.status()
             ),
         )
-        steps(trainees, 10)
+        # A row can be over a second old, and the distances take a while to settle.
+        renewed_at = time.monotonic() + 2.5
+        steps_until(trainees, lambda: time.monotonic() > renewed_at)
     assert main(["status", address, "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)
     assert [(row["name"][:4], row["ranks"], row["state"]) for row in rows] == [
