@@ -31,7 +31,8 @@ def test_three_places_gain_and_lose_a_fourth_and_export_one_model(tmp_path):
     def start(machine, command):
         (folder := tmp_path / machine).mkdir(exist_ok=True)
         (folder / "train_site.py").write_text(script)
-        shell = ["ip", "netns", "exec", machines[machine], "sh", "-c", command]
+        # If the tests run as a background job, their children would ignore Ctrl-C.
+        shell = ["ip", "netns", "exec", machines[machine], "env", "--default-signal=INT", "sh", "-c", command]
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         process = subprocess.Popen(shell, cwd=folder, env=environment, start_new_session=True, **output)
         stack.callback(send, process, signal.SIGTERM)
