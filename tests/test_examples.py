@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import torch.distributed as dist
 from problem import read_scalars
-from ranks import run
+from ranks import as_torchrun_would, run
 from trainees import KEY, free_address
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -37,6 +37,18 @@ def started(folder, *arguments):
         finally:
             process.terminate()  # torchrun passes it on to its workers
             process.wait(60)
+
+
+def run_example(name, *flags):
+    """Run an example on this rank's process group, which saves torchrun's start-up. Returns what it printed."""
+    sys.path.insert(0, str(EXAMPLES))
+    sys.argv = [name, *flags]
+    as_torchrun_would(dist.get_rank())
+    dist.init_process_group = dist.destroy_process_group = lambda *_, **__: None
+    dist.rendezvous = lambda _: iter([(dist.HashStore(), dist.get_rank(), dist.get_world_size())])
+    with redirect_stdout(output := io.StringIO()):
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    return output.getvalue()
 
 
 def printed(folder, label):
@@ -68,17 +80,10 @@ def test_plain_python_runs_the_main_job(tmp_path):
 @pytest.mark.slow
 def test_the_ddp_script_learns_as_well_with_gossip(tmp_path):
     def work(rank):
-        sys.path.insert(0, str(EXAMPLES))
-        dist.init_process_group = dist.destroy_process_group = lambda *_: None  # both runs use this rank's group
-        losses = []
-        for flags in ([], ["--gossip"]):
-            sys.argv = ["", "--epochs=8", f"--out={tmp_path / 'saved.pt'}", *flags]
-            with redirect_stdout(output := io.StringIO()):
-                runpy.run_path(str(EXAMPLES / "ddp_script.py"), run_name="__main__")
-            losses += map(float, re.findall(r"epoch 8:.*held-out loss ([.\d]+)", output.getvalue()))
-        return losses
+        flags = ["--epochs=8", f"--out={tmp_path / 'saved.pt'}"]
+        return run_example("ddp_script.py", *flags) + run_example("ddp_script.py", *flags, "--gossip")
 
-    ddp, gossip = run(3, work)[0]
+    ddp, gossip = map(float, re.findall(r"epoch 8:.*held-out loss ([.\d]+)", run(3, work)[0]))
     assert ddp < 0.15 and gossip < ddp + 0.05
 
 
@@ -104,10 +109,8 @@ def test_the_simulated_example_learns(tmp_path):
     ids=str,
 )
 def test_each_mode_converges(flags, gap, tmp_path):
-    with started(tmp_path, *torchrun(4), EXAMPLES / "logistic_regression.py", *flags):
-        pass
-    print(flags, printed(tmp_path, "objective gap"))
-    assert 0 < printed(tmp_path, "objective gap") < gap
+    output = run(4, lambda _: run_example("logistic_regression.py", f"--log-dir={tmp_path}", *flags), timeout=200)[0]
+    assert 0 < float(re.search(r"objective gap +(\S+)", output)[1]) < gap
 
 
 @pytest.mark.slow
