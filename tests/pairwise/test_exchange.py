@@ -69,19 +69,21 @@ def test_the_weights_on_offer_never_exceed_one_and_no_link_is_shut_out(neighbour
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_twice(seed):
+@pytest.mark.parametrize("ends_in_order", [True, False])
+def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_twice(seed, ends_in_order):
     chance = random.Random(seed)
     width = sum(chance.choice([0, 1, 5000, 70_001, 600_000]) for _ in range(4)) + 3
     width = Layout([width]).width
     schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random()), [], torch.zeros(width)
     for _ in range(200):
-        for chunk in schedule.chunks(1 / 3, sum(chunk.length for chunk in in_flight), 0.05):
+        for chunk in schedule.chunks(1 / 3, in_flight, 0.05):
             assert 0 < chunk.length <= LARGEST_CHUNK and not any(map(chunk.overlaps, in_flight))
             assert chunk.start % 128 == chunk.stop % 128 == 0
             counts[chunk.start : chunk.stop] += 1
             in_flight.append(chunk)
         while in_flight and chance.random() < 0.8:
-            schedule.window.note_exchange(in_flight.pop(0).length, chance.uniform(0.1, 0.18), 0.05)
+            ended = in_flight.pop(0 if ends_in_order else chance.randrange(len(in_flight)))
+            schedule.window.note_exchange(ended.length, chance.uniform(0.1, 0.18), 0.05)
     least, most = counts.aminmax()
     assert least >= 3 and most <= min(least + 1, 200 / 3 + 2)
 

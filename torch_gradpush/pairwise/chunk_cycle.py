@@ -36,7 +36,9 @@ class ChunkCycle:
         self._credit = (1 - phase) * total
         self._random = random.Random(next(_SEEDS) + phase)
 
-    def chunks(self, models: float, in_flight: int, step_seconds: float, jitters: bool = False) -> Iterator[Chunk]:
+    def chunks(
+        self, models: float, in_flight: list[Chunk], step_seconds: float, jitters: bool = False
+    ) -> Iterator[Chunk]:
         """Yield the chunks to ask for in this step. The link has earned the right to send so many more ``models``.
 
         Tracking's offset follows the latest exchanges. If a rank's links always came in one order, it would follow the
@@ -44,14 +46,16 @@ class ChunkCycle:
         """
         self._credit = min(self._total, self._credit + models * self._total)
         wanted, rest = self.window.per_step(step_seconds), self._total - self._position
-        if min(wanted, self._total) > self._credit + 1 or (in_flight and in_flight + wanted > self.window.size):
+        room = self.window.size - sum(chunk.length for chunk in in_flight)
+        if min(wanted, self._total) > self._credit + 1 or (in_flight and wanted > room):
             return
         # Every message has a fixed cost, so a short remainder goes with the one before it.
         wanted = rest if rest < 1.5 * wanted else wanted - wanted % BLOCK
-        if in_flight + wanted > self._total:  # Some of these elements are still in flight.
+        stop = self._position + wanted
+        # The two ends' references differ while an exchange is under way, and exchanges need not end in order.
+        if any(map(Chunk(self._position, stop).overlaps, in_flight)):
             return
         self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
-        stop = self._position + wanted
         starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
         yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)
 

@@ -309,7 +309,7 @@ class PairwiseGossip:
                 self._cycles[link] = ChunkCycle(width, bits, degree, neighbour.phase)
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
-            in_flight = sum(exchange.chunk.length for exchange in link.exchanges)
+            in_flight = [exchange.chunk for exchange in link.exchanges]
             for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds, bool(self._offset)):
                 if not self._is_left_out(chunk):
                     yield chunk, link.ask(self._new_exchange(link, chunk))
