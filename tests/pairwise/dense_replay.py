@@ -27,17 +27,20 @@ def record_exchanges(log):
 
     def recorded_apply(self, link, exchange):
         (signal,) = exchange._pairing.signals or [255]
-        weight = None if exchange.difference is None else exchange.weight * signal / 255
-        log.append(("apply", link.connection.node_id, exchange.serial, weight))
+        factors = None if exchange.difference is None else (exchange.weight, signal)
+        log.append(("apply", link.connection.node_id, exchange.serial, factors))
         note(self, link, exchange)
 
     PairwiseGossip._new_exchange, PairwiseGossip._note_traffic = recorded_start, recorded_apply
 
 
-def replay(logs, width, lr, bits):
-    """Return every rank's ``z``, and the weights and ages of the exchanges, by the rule in docs/algorithm.md."""
+def replay(logs, width, lr, bits, wire_dtype=torch.float64):
+    """Return every rank's ``z``, and the weights and ages of the exchanges, by the rule in docs/algorithm.md.
+
+    It rounds where the ranks do, because an error of 1e-7 now and then changes one of the quantizer's codes.
+    """
     size = len(logs)
-    z, r = torch.zeros(size, width, dtype=torch.float64), torch.zeros(size, size, width, 128, dtype=torch.float64)
+    z, r = torch.zeros(size, width, dtype=torch.float64), torch.zeros(size, size, width, 128, dtype=wire_dtype)
     sent, weights, ages, steps = {}, {}, set(), [0] * size
     while any(logs):
         before = sum(map(len, logs))
@@ -49,15 +52,17 @@ def replay(logs, width, lr, bits):
                     steps[i] += 1
                 elif kind == "read":
                     d = z[i, detail].repeat(128)[:128] - r[i, j, detail[0]]  # A short block is filled up by repeating.
-                    d = dequantize(quantize(d, bits, serial), 128, bits, serial) if bits else d
+                    d = dequantize(quantize(d, bits, serial), 128, bits, serial) if bits else d.to(wire_dtype)
                     sent[i, j, serial] = detail, d, steps[i]
                 elif detail is not None:
                     if (j, i, serial) not in sent:
                         break
                     (columns, own, read_at), (_, theirs, _) = sent[i, j, serial], sent[j, i, serial]
-                    z[i, columns] += detail * (theirs - own).double()[: len(columns)]
+                    weight, signal = detail
+                    difference = (theirs - own) * (torch.tensor(signal, dtype=own.dtype) / 255)
+                    z[i, columns] += weight * difference.double()[: len(columns)]
                     r[i, j, columns[0]] += (own + theirs) / 2 if bits else 0
-                    weights[i, j, serial] = detail
+                    weights[i, j, serial] = weight * signal / 255
                     ages.add(steps[i] - read_at)
                 log.pop(0)
         assert sum(map(len, logs)) < before, "an exchange was applied before the peer had read its chunk"

@@ -44,7 +44,7 @@ def test_a_dense_reference_replays_the_exchanges_of_ranks_of_unequal_speed(wrapp
 
     logs, results = zip(*run(4, work))
     z, weights, ages = replay(logs, 1000, lr, bits)
-    assert_same(torch.stack(results), z, 1e-6 if bits else 1e-10)
+    assert_same(torch.stack(results), z)
     assert {(i, j) for i, j, _ in weights if i < j} == {(0, 1), (1, 2), (0, 2), (2, 3)}
     assert all(weights[j, i, serial] == weight <= 0.5 for (i, j, serial), weight in weights.items())
     assert len(ages) > 2 and sum(weights.values()) > 20

@@ -89,13 +89,12 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
 
     ids, logs, copies, trained, finals, sizes = zip(*run(5, work))
     index = {site_id: index for index, site_id in enumerate(ids[::2])}
-    z, weights, _ = replay(
-        [[(kind, index.get(j), *rest) for kind, j, *rest in log] for log in logs[::2]], WIDTH, 0.05, bits
-    )
-    assert_same(torch.stack([torch.cat(flats).double() for flats in copies[::2]]), z, 1e-5)
+    logs = [[(kind, index.get(j), *rest) for kind, j, *rest in log] for log in logs[::2]]
+    z, weights, _ = replay(logs, WIDTH, 0.05, bits, torch.float32)
+    assert_same(torch.stack([torch.cat(flats).double() for flats in copies[::2]]), z)
     assert sum(weights.values()) > 20 and torch.equal(trained[0], trained[1]) and sizes == ([2, 2, 1],) * 5
     assert_same(finals, (finals[0],) * 5, 0)
-    assert_same(finals[0], z.mean(0), 1e-5)
+    assert_same(finals[0], z.mean(0))
 
 
 def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_all_ranks_are_paced_alike():
