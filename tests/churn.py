@@ -6,7 +6,6 @@ Each logs what it does, a JSON line at a time.
 import json
 import os
 import signal
-import socket
 import time
 import traceback
 import warnings
@@ -15,15 +14,13 @@ import cloudpickle
 import hosts as network
 import pytest
 import torch
-from ranks import context
+from ranks import context, free_port
 
 from torch_gradpush import ConsensusMonitor, Elastic, GradientPush, PeerError
 
 
 def free_url():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    return f"tcp://127.0.0.1:{free_port()}"
 
 
 def on_host(name):

@@ -1,8 +1,10 @@
 """Running a function on real gloo ranks. They fork from a server that has imported torch, so they start quickly."""
 
+import contextlib
 import multiprocessing
 import os
 import pickle
+import secrets
 import signal
 import socket
 import tempfile
@@ -85,6 +87,14 @@ class Ranks:
 def run(size, function, timeout=60, without=(), device="cpu"):
     with Ranks(size, function, device) as ranks:
         return ranks.results(timeout, without)
+
+
+def free_port():
+    """A port below those that the system hands out, so that gloo cannot take it before the test listens on it."""
+    while True:
+        port = 20_000 + secrets.randbelow(9000)
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def die(signal_number=signal.SIGKILL):

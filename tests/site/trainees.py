@@ -1,10 +1,10 @@
 """Several sites in one process, which take their steps in turns."""
 
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
+from ranks import free_port
 from torch import nn
 
 from torch_gradpush import Site
@@ -13,8 +13,7 @@ KEY = "0123456789abcdef" * 4
 
 
 def free_address(host="127.0.0.1"):
-    with socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-        return f"{f'[{host}]' if ':' in host else host}:{probe.getsockname()[1]}"
+    return f"{f'[{host}]' if ':' in host else host}:{free_port()}"
 
 
 def vector(value=0.0, width=300):
