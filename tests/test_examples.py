@@ -1,4 +1,4 @@
-"""The examples, launched as the README says."""
+"""The examples, launched as the README says or run on forked ranks."""
 
 import io
 import os
@@ -51,8 +51,12 @@ def run_example(name, *flags):
     return output.getvalue()
 
 
+def number_after(label, output):
+    return float(re.search(rf"{label} +([-+.e\d]+)", output)[1])
+
+
 def printed(folder, label):
-    return float(re.search(rf"{label} +([-+.e\d]+)", (folder / "output").read_text())[1])
+    return number_after(label, (folder / "output").read_text())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
@@ -110,7 +114,7 @@ def test_the_simulated_example_learns(tmp_path):
 )
 def test_each_mode_converges(flags, gap, tmp_path):
     output = run(4, lambda _: run_example("logistic_regression.py", f"--log-dir={tmp_path}", *flags), timeout=200)[0]
-    assert 0 < float(re.search(r"objective gap +(\S+)", output)[1]) < gap
+    assert 0 < number_after("objective gap", output) < gap
 
 
 @pytest.mark.slow
