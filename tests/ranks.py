@@ -89,12 +89,14 @@ def run(size, function, timeout=60, without=(), device="cpu"):
         return ranks.results(timeout, without)
 
 
-def free_port():
+def free_port(host="127.0.0.1"):
     """A port below those that the system hands out, so that gloo cannot take it before the test listens on it."""
-    while True:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for _ in range(100):
         port = 20_000 + secrets.randbelow(9000)
-        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        with contextlib.suppress(OSError), socket.create_server((host, port), family=family):
             return port
+    raise OSError(f"could not listen on {host}")
 
 
 def die(signal_number=signal.SIGKILL):

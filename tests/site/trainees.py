@@ -13,7 +13,7 @@ KEY = "0123456789abcdef" * 4
 
 
 def free_address(host="127.0.0.1"):
-    return f"{f'[{host}]' if ':' in host else host}:{free_port()}"
+    return f"{f'[{host}]' if ':' in host else host}:{free_port(host)}"
 
 
 def vector(value=0.0, width=300):
