@@ -4,9 +4,12 @@ import contextlib
 import math
 import numbers
 import os
+import re
 import sys
 from collections.abc import Iterable
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 
 class PeerError(RuntimeError):
@@ -31,14 +34,38 @@ class CheckpointError(RuntimeError):
 
 
 def check_count(name: str, value: object, minimum: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+    """Return a whole number of any type, such as ``1e4`` or one of NumPy's, as an int."""
+    number = as_number(value)
+    if not (minimum <= number < math.inf and number == int(number)):
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
-    return int(value)
+    return int(number)
 
 
-def check_nonnegative(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+def check_nonnegative(name: str, value: object) -> float:
+    if not 0 <= (number := as_number(value)) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
+    return number
+
+
+def as_number(value: Any) -> float:
+    """Return a real number of any type as Python's own, and anything else as NaN, which fails every comparison."""
+    value = as_scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        return math.nan
+    return value if isinstance(value, int) else float(value)
+
+
+def as_scalar(value: Any) -> Any:
+    """Return Python's own value for a scalar of NumPy's, or an array or tensor of one element."""
+    return value.item() if hasattr(value, "item") and math.prod(value.shape) == 1 else value
+
+
+def check_path(path: str | os.PathLike[str], for_a_url: str) -> Path:
+    """Return a local path with ``~`` expanded. A URL is refused, with the advice ``for_a_url``."""
+    # A Path has already lost one of a URL's two slashes. A scheme of one letter would be a drive of Windows.
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+(:/|::)", os.fspath(path)):
+        raise ValueError(f"{os.fspath(path)} is a URL, and only a local or mounted directory works here: {for_a_url}")
+    return Path(path).expanduser()
 
 
 def check_memory(needed: float, what: str, fix: str) -> None:

@@ -51,7 +51,8 @@ def push_sum_average(
     """
     estimate = _float_copy(tensor)
     options = Options.checked(topology, timeout, process_group=process_group, backend=backend)
-    links = _connect(estimate, "push_sum_average()", check_count("rounds", rounds, 0), options)
+    rounds = check_count("rounds", rounds, 0)
+    links = _connect(estimate, "push_sum_average()", rounds, options)
     bucket = Bucket([estimate], nodes=options.nodes)
     bucket.read()
     if rounds and not in_range(bucket):
@@ -101,7 +102,7 @@ def min_consensus(
         raise ValueError("complex numbers and NaN have no minimum: pass real numbers")
     options = Options.checked(topology, timeout, process_group=process_group, backend=backend)
     if rounds is not None:
-        check_count("rounds", rounds, 0)
+        rounds = check_count("rounds", rounds, 0)
     links = _connect(_float_copy(given), "min_consensus()", rounds, options)
     if rounds is None:
         rounds = links.size * connectivity_period(options.topology, links.size)

@@ -39,7 +39,8 @@ class GradientPush(torch.optim.Optimizer):
     The constructor is not collective. To gossip around another optimizer, use ``GradientPush.wrap``.
 
     Args:
-        params: the parameters or groups. A group may set ``lr``, ``weight_decay``, ``lr_decay`` and ``period``.
+        params: the parameters or groups. A group may set ``lr``, ``weight_decay``, ``lr_decay``,
+            ``strong_convexity`` and ``period``.
         lr: the first stepsize.
         weight_decay: the L2 penalty.
         lr_decay: None means ``lr * mu / 4``, the paper's ``4 / (mu k)`` tail. 0 keeps the step constant.
@@ -113,7 +114,8 @@ class GradientPush(torch.optim.Optimizer):
             total_steps=total_steps,
         )
         self._attach(options, None, period)
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": period})
+        defaults = {"lr": lr, "weight_decay": weight_decay, "lr_decay": lr_decay, "period": self._groups.period}
+        super().__init__(params, defaults)
 
     @classmethod
     def wrap(
@@ -470,6 +472,7 @@ class GradientPush(torch.optim.Optimizer):
         self.defaults = state["defaults"]
         if "_groups" in state:
             self._groups.replace(state["_groups"])
+            self._groups.drop_ignored_options()
         else:
             self._node.take_state_from_base()
         self._groups.check()

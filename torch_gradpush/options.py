@@ -13,7 +13,7 @@ from .backends.distributed.backend import open_group, world_size
 from .backends.distributed.membership.quorum import check_launcher, check_platform
 from .backends.distributed.membership.rendezvous import Elastic
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
-from .errors import check_count, check_nonnegative
+from .errors import as_number, as_scalar, check_count, check_nonnegative, listing
 from .topology import Exponential, Ring
 from .topology.graphs import Topology, resolve
 from .topology.inspection import check_connected, fits_any_size, most_links, underlying
@@ -48,10 +48,12 @@ class Options:
     def checked(
         cls, topology: Topology | str, timeout: float | timedelta, period: object = 1, **others: Any
     ) -> "Options":
-        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < math.inf:
+        if unknown := sorted(others.keys() - OPTION_NAMES):
+            raise TypeError(f"there is no option {listing(unknown)}. The options are {', '.join(OPTION_NAMES)}")
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else as_number(timeout)
+        if not 0 < seconds < math.inf:
             raise ValueError(f"timeout must be a positive number of seconds or a timedelta, got {timeout!r}")
-        options = cls(resolve(topology), timeout=seconds, streamed=period == AUTO, **others)
+        options = cls(resolve(topology), timeout=seconds, streamed=_is_auto(period), **others)
         options._check_values()
         options._check_backend()
         return options
@@ -67,7 +69,7 @@ class Options:
         """Return the checked options for gossip around the steps of another optimizer."""
         for name in others.keys() & {"lr", "weight_decay", "lr_decay", "strong_convexity"}:
             raise ValueError(f"wrap takes no {name}: the stepsize is the base optimizer's, or its scheduler's")
-        if others.get("tracking") and period != AUTO:
+        if others.get("tracking") and not _is_auto(period):
             raise ValueError(
                 "tracking=True cannot be combined with wrap in the synchronous modes: there it steps along its own "
                 'estimate of the mean gradient, which leaves the base optimizer nothing to do. Add period="auto", or '
@@ -106,7 +108,7 @@ class Options:
         return self.tracking and not self.asynchronous
 
     def check_period(self, period: object) -> int | str:
-        if (period == AUTO) != self.asynchronous:
+        if _is_auto(period) != self.asynchronous:
             raise ValueError(
                 f'period="auto" is for all groups or none, so pass it to the optimizer. A group has {period!r}'
             )
@@ -147,15 +149,20 @@ class Options:
 
     def _check_values(self) -> None:
         self.delay = check_count("delay", self.delay, 0)
-        for field in fields(self):
-            if field.type is bool and not isinstance(value := getattr(self, field.name), bool):
-                raise ValueError(f"{field.name} must be True or False, got {value!r}")
+        for name in ("init_sync", "average", "tracking"):
+            if not isinstance(value := as_scalar(getattr(self, name)), bool):
+                raise ValueError(f"{name} must be True or False, got {value!r}")
+            setattr(self, name, value)
         if self.strong_convexity is not None:
-            check_nonnegative("strong_convexity", self.strong_convexity)
+            self.strong_convexity = check_nonnegative("strong_convexity", self.strong_convexity)
         if self.wire_dtype not in (None, torch.bfloat16, torch.float16):
             raise ValueError(f"wire_dtype must be None, torch.bfloat16 or torch.float16, got {self.wire_dtype!r}")
-        if self.wire_bits is not None and (type(self.wire_bits) is not int or self.wire_bits not in (2, 4, 8)):
-            raise ValueError(f"wire_bits must be None, 2, 4 or 8, got {self.wire_bits!r}. One bit diverges on rings")
+        if self.wire_bits is not None:
+            if (bits := as_number(self.wire_bits)) not in (2, 4, 8):
+                raise ValueError(
+                    f"wire_bits must be None, 2, 4 or 8, got {self.wire_bits!r}. One bit diverges on rings"
+                )
+            self.wire_bits = int(bits)
         if self.asynchronous:
             self._check_asynchronous()
         if self.total_steps is not None:
@@ -218,3 +225,11 @@ class Options:
                 f"{self.topology!r} their number grows with an Elastic job. Use wire_bits=8, or the exponential "
                 "topology"
             )
+
+
+OPTION_NAMES = [field.name for field in fields(Options) if field.name != "streamed"]
+"""The names by which users pass these options."""
+
+
+def _is_auto(period: object) -> bool:
+    return isinstance(period, str) and period == AUTO

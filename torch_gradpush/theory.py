@@ -102,7 +102,8 @@ def rounds_to_consensus(topology: Topology | str, n: int, tolerance: float = 1e-
         >>> rounds_to_consensus("exponential", 8)
         3
     """
-    if check_count("n", n, 1) == 1:
+    n, limit = check_count("n", n, 1), check_count("limit", limit, 0)
+    if n == 1:
         return 0
     start = np.random.default_rng(0).standard_normal(n)
     start -= start.mean()
@@ -124,8 +125,8 @@ def measured_mixing(topology: Topology | str, n: int, steps: int = 50) -> Mixing
     Raises:
         MemoryError: if the matrices cannot fit on this machine.
     """
-    topology = resolve(topology)
-    check_memory(32 * check_count("n", n, 1) ** 2, f"measuring lambda on {n:,} nodes", "use rounds_to_consensus")
+    topology, n, steps = resolve(topology), check_count("n", n, 1), check_count("steps", steps, 1)
+    check_memory(32 * n**2, f"measuring lambda on {n:,} nodes", "use rounds_to_consensus")
     rate = 0.0
     for start in range(steps):
         for lag, columns in enumerate(_rounds(topology, np.eye(n), range(start, steps))):

@@ -32,7 +32,7 @@ class Simulated:
     nodes: int
 
     def __post_init__(self) -> None:
-        check_count("nodes", self.nodes, 1)
+        object.__setattr__(self, "nodes", check_count("nodes", self.nodes, 1))
         check_memory(self.nodes * 2 * _BYTES_PER_EDGE, f"simulating {self.nodes:,} nodes", "use fewer nodes")
 
 

@@ -39,7 +39,7 @@ class UnscaledStep:
                     gradient.masked_fill_(is_bad.to(gradient.device, non_blocking=True), 0)
             self._step_base()
             return
-        decays = {param: group["weight_decay"] for group in groups for param in group["params"]}
+        decays = {param: float(group["weight_decay"]) for group in groups for param in group["params"]}
         positions, updated = {}, {}
         for position, param in enumerate(parameters.params):
             if param.grad is not None and param.numel():

@@ -49,12 +49,19 @@ class ParameterGroups:
         """Check the groups that are new, even if they were added straight to the base."""
         for group in self.all:
             group["period"] = self._options.check_period(group.get("period", self.period))
+            refusals.check_options(group, self._options, self.base)
         for group in self.all[self._checked_count :]:
             refusals.check_group(group, self._options, wrapped=self.stepped_by is not None)
             if self._options.simulated:
                 refusals.check_simulation_fits(self.all, self._options)
             self.strong_convexity = None
         self._checked_count = len(self.all)
+
+    def drop_ignored_options(self) -> None:
+        """Let groups that an earlier release stored go on as they ran, without the options that it ignored."""
+        for group in self.all:
+            for name in refusals.ignored_options(group, self._options, self.base):
+                del group[name]
 
     def set_strong_convexity(self, mu: float | None) -> None:
         self.strong_convexity = mu

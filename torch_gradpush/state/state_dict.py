@@ -104,6 +104,7 @@ def unpack(replica: Replica, packed: dict[str, Any]) -> None:
     else:
         for group, saved in zip(replica.groups.all, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
+    replica.groups.drop_ignored_options()
     replica.load(records, Progress(**{name: header[name] for name in Progress._fields if name in header}))
 
 

@@ -25,7 +25,7 @@ class LocalStep:
     ) -> None:
         """Compute the step with each group's ``alpha``, and raise unless the result can be sent."""
         for bucket in buckets:
-            self._step_bucket(bucket, groups[bucket.group]["weight_decay"], alphas[bucket.group])
+            self._step_bucket(bucket, float(groups[bucket.group]["weight_decay"]), alphas[bucket.group])
         check_values(buckets, groups, backend, step)
 
     def skip(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import check_count, listing
+from ..errors import as_number, check_count, listing
 
 Edges = tuple[torch.Tensor, torch.Tensor]
 
@@ -202,10 +202,10 @@ class Lossy(Topology):
     """
 
     def __init__(self, base: Topology | str, drop: float, seed: int = 0) -> None:
-        if not isinstance(drop, int | float) or not 0 <= drop < 1:
+        if not 0 <= as_number(drop) < 1:
             raise ValueError(f"drop is a probability, at least 0 and below 1, got {drop!r}")
         self.base = resolve(base)
-        self.drop = drop
+        self.drop = as_number(drop)
         self.seed = check_count("seed", seed, 0)
 
     def edges(self, step: int, n: int) -> Edges:

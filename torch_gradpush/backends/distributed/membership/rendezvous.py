@@ -54,7 +54,7 @@ class Elastic:
     min_ranks: int = 1
 
     def __post_init__(self) -> None:
-        check_count("min_ranks", self.min_ranks, 1)
+        object.__setattr__(self, "min_ranks", check_count("min_ranks", self.min_ranks, 1))
         if isinstance(self.url, dist.Store):
             return
         with contextlib.suppress(ValueError):
