@@ -22,6 +22,15 @@ def alias_moved_modules() -> None:
         sys.modules[f"{__package__}.{old}"] = sys.modules[f"{__package__}.{new}"]
 
 
+def group_headers(headers: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the headers of the groups of the paper's rule in the present format."""
+    if headers[0]["format"] >= 4:
+        return headers
+    # All groups used to go by the largest penalty. Without a stored mu, each goes by its own.
+    forgotten = {"strong_convexity": None} if len(headers) > 1 else {}
+    return [header | {"restarted_at": 0, "initial_lr": None, "partly_used": []} | forgotten for header in headers]
+
+
 def is_prepaid(stored_round: dict[str, Any]) -> bool:
     """Return whether the senders have already subtracted a round's shares, as they did before format 3."""
     return "sent" not in stored_round

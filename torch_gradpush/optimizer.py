@@ -43,8 +43,9 @@ class GradientPush(torch.optim.Optimizer):
             ``strong_convexity`` and ``period``.
         lr: the first stepsize.
         weight_decay: the L2 penalty.
-        lr_decay: None means ``lr * mu / 4``, the paper's ``4 / (mu k)`` tail. 0 keeps the step constant.
-        strong_convexity: ``mu``, by default the largest ``weight_decay``. It is averaged over the ranks.
+        lr_decay: None means the initial ``lr * mu / 4``, the paper's ``4 / (mu k)`` tail, and ``k`` starts again when
+            ``mu`` changes. 0 keeps the step constant.
+        strong_convexity: ``mu``, by default each group's own ``weight_decay``. It is averaged over the ranks.
         topology: the graphs to send over, as a name or a ``Topology``. The default is ``"exponential"``.
         process_group: the ranks that gossip. The default group is looked up at first use.
         backend: ``Simulated(nodes=n)`` runs all nodes in this process. ``Elastic(url)`` lets ranks come and go.

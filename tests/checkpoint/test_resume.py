@@ -47,7 +47,7 @@ def test_another_world_size_starts_from_z_bar_at_the_same_stepsize(before, after
         if "wrapped" in options:
             assert optimizer.state[model[0].weight]["step"] == 10
         else:
-            assert node.groups.stepsize(optimizer.param_groups[0], 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
+            assert node.groups.stepsize(0, 10) == pytest.approx(0.02 / (1 + 0.02 * 0.5 / 4 * 9))
         return masses(optimizer, model[0].weight)[1]
 
     assert float(sum(run(after, resume))) == pytest.approx(after)

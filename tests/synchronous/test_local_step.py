@@ -32,18 +32,6 @@ def test_large_tensors_equal_sgd_too(weight_decay):
     assert_same(ours, theirs, 1e-6)
 
 
-def test_mu_is_the_largest_weight_decay_averaged_over_the_ranks():
-    def work(rank):
-        decayed, plain = (torch.zeros((), dtype=torch.float64) for _ in range(2))
-        optimizer = GradientPush([{"params": [decayed], "weight_decay": 2.0 + 4 * rank}, {"params": [plain]}], lr=1.0)
-        for _ in range(3):
-            plain.grad = torch.ones_like(plain)
-            optimizer.step()
-        return float(plain)
-
-    assert run(2, work) == pytest.approx([-(1 + 1 / 2 + 1 / 3)] * 2)  # mu = 4, so alpha = 1 / k
-
-
 def test_a_wrapped_update_is_added_to_x():
     velocity = torch.zeros(5, 26, dtype=torch.float64)
     expected = reference(5, 20, irregular(5), 0, update=lambda z, g: -0.02 * velocity.mul_(0.8).add_(g))

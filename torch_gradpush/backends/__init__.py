@@ -17,7 +17,7 @@ from ..topology import Topology
 from ..topology.inspection import cycle_length, underlying
 from .buffers import Buffer
 
-PROTOCOL = 2
+PROTOCOL = 3
 """The version of what ranks send each other. Raise it with any change to a message, or to the order of collectives."""
 Combine = Callable[[torch.Tensor, torch.Tensor], object]
 """A function that merges its second argument into its first. It may be given any range of the reduced tensor's rows."""
@@ -188,6 +188,13 @@ class Backend(Ranks):
     def at_close(self, callback: Callable[[], None]) -> None:
         """Have ``callback`` called once the connections have been closed."""
 
+    def announce(self, **fields: Any) -> None:
+        """Put these fields in this rank's status, which the connected peers get in the background."""
+
+    def announced(self, field: str) -> dict[int, Any]:
+        """Return that field of the newest status of each connected peer that has set it, by node id."""
+        return {}
+
     @abstractmethod
     def route(self, topology: Topology, index: int) -> Route:
         """Return the graph of round ``index``."""
@@ -234,16 +241,6 @@ class Backend(Ranks):
 
     def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
         """Tell the peers that this rank exchanges with these, until it has not called again for so many seconds."""
-
-    def announced_neighbours(self) -> dict[int, list[int]]:
-        """Return what the connected peers are announcing, by node id."""
-        return {}
-
-    def announce_progress(self, progress: tuple[float, float]) -> None:
-        """Tell the connected peers how far this rank is through its loop, and how long its steps take."""
-
-    def announced_progress(self) -> dict[int, tuple[float, float]]:
-        return {}
 
     def check_peers(self) -> None:
         """Raise PeerError if a peer is lost, or propose to go on without it if losses are tolerated."""

@@ -1,7 +1,6 @@
 """Checking, before any share is sent, that the ranks are running the same thing."""
 
 import json
-import math
 from typing import Any
 
 import torch
@@ -39,13 +38,6 @@ def check_order(backend: Backend, serial: int) -> None:
             "the ranks have first used their optimizers in different orders, so each is paired with another's. Build "
             "them in one order on every rank, and call connect() on each in one order before the loop"
         )
-
-
-def strong_convexity(backend: Backend, settled: float | None, own: float) -> float:
-    """Collective: return the ``mu`` that the run has used so far, or else the mean of the ranks' own."""
-    mine = torch.tensor([math.nan if settled is None else settled, own, 1], dtype=torch.float64, device="cpu")
-    known, total, count = backend.total(mine, START_UP).tolist()
-    return total / count if math.isnan(known) else float(backend.broadcast(mine, START_UP)[0])
 
 
 def describe(groups: list[dict[str, Any]], options: Options, size: int, step: int, kind: str | None) -> dict[str, str]:

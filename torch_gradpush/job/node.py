@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -172,7 +172,10 @@ class Node:
 
         def ready() -> Backend | None:
             self.build()
-            return None if self._phase is Phase.UNCHECKED else self._backend
+            if self._phase is Phase.UNCHECKED:
+                return None
+            self._follow_penalties()
+            return self._backend
 
         if self._phase is not Phase.AVERAGED:
             self.engine.on_gradients(params, last, ready)
@@ -186,8 +189,11 @@ class Node:
     def step(self, has_local_step: bool = True) -> None:
         backend = self.backend
         self._phase, self._position = Phase.IN_STEP, LoopPosition(self.engine.next_step(), 0)
+        self._follow_penalties()
+        penalizes = has_local_step and self.groups.stepsizes
         try:
-            self.engine.step(backend, has_local_step, self._on_regroup)
+            with self.replica.unused.penalized(backend, self.engine.own_steps + 1) if penalizes else nullcontext():
+                self.engine.step(backend, has_local_step, self._on_regroup)
         except BaseException as error:  # A non-finite update is caught before anything is sent or changed.
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.INTERRUPTED
             raise
@@ -201,6 +207,10 @@ class Node:
             listener()
         if self.options.asynchronous:
             self.collectives.note_step()
+
+    def _follow_penalties(self) -> None:
+        if self.groups.stepsizes:
+            self.groups.stepsizes.follow(self.backend, self.steps)
 
     def _on_regroup(self) -> None:
         self.engine.regroup(self.backend)

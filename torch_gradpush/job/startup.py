@@ -11,7 +11,8 @@ from torch.nn.parallel import DistributedDataParallel
 from ..backends import Backend
 from ..consensus import model_state
 from ..engine import START_UP
-from ..state.replica import REPLICAS, Replica, looks_frozen
+from ..state.groups import looks_frozen
+from ..state.replica import REPLICAS, Replica
 from ..watch import bases, ddp
 from . import agreement
 
@@ -45,10 +46,8 @@ class Startup:
             self._must_claim_group = False
         self._agree_on_frozen(backend, replica.new, START_UP)
         engine.prepare(backend)
-        mu = options.strong_convexity
-        if mu is None:
-            mu = 0.0 if groups.stepped_by else max(group["weight_decay"] for group in groups.all)
-        groups.set_strong_convexity(agreement.strong_convexity(backend, groups.strong_convexity, mu))
+        if groups.stepsizes:
+            groups.stepsizes.agree(backend, engine.steps)
         if groups.base and backend.size > 1:
             bases.check_follows_mixing(groups.base)
         if engine.steps:
@@ -117,6 +116,9 @@ class Startup:
         replica = self._replica
         if self._agree_on_frozen(backend, replica.new | replica.frozen, UNFREEZING):
             self.agree(backend)
+        if self._groups.stepsizes:
+            self._groups.stepsizes.agree(backend, self._engine.steps)  # A penalty may have been set since connect().
+            replica.unused.agree(backend)
         self.copy_new_parameters(backend, for_good=True)
         replica.note_first_step()
 

@@ -20,7 +20,7 @@ from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..errors import memory_limit
 from ..finite import update_error
 from ..options import Options
-from ..state.groups import Group, ParameterGroups, describe_parameter, signed_lr
+from ..state.groups import ParameterGroups, describe_parameter, signed_lr
 from .arithmetic import Encoding
 from .claims import Claim
 from .core import Activity, PairwiseGossip
@@ -204,7 +204,7 @@ class PairwiseEngine(Engine):
 
     def _exchange_and_pace(self, backend: Backend) -> None:
         def others() -> dict[int, LoopFraction]:
-            return {node_id: LoopFraction(*progress) for node_id, progress in backend.announced_progress().items()}
+            return {node_id: LoopFraction(*progress) for node_id, progress in backend.announced("progress").items()}
 
         def exchange_while_waiting() -> None:
             backend.check_peers()
@@ -217,7 +217,7 @@ class PairwiseEngine(Engine):
                 pacer.join(others())
             self._is_yet_to_pace = False
             pacer.note_step(self.gossip.step_seconds)
-            backend.announce_progress(pacer.published)
+            backend.announce(progress=pacer.published)
             pacer.wait(others, exchange_while_waiting)
         elif not (self._has_equal_steps or self._expected_step):
             self.gossip.early_end.note_step(self._own_steps)
@@ -234,21 +234,21 @@ class PairwiseEngine(Engine):
     def _stepsizes(self, number: int) -> dict[torch.Tensor, float]:
         return {
             param: stepsize
-            for group in self._groups.all
-            for stepsize in [self._stepsize(group, number)]
+            for index, group in enumerate(self._groups.all)
+            for stepsize in [self._stepsize(index, number)]
             for param in group["params"]
         }
 
-    def _stepsize(self, group: Group, number: int) -> float:
+    def _stepsize(self, index: int, number: int) -> float:
         """Return the group's stepsize.
 
         With the paper's rule, a rank that has skipped numbers takes their stepsizes too, so that a slow rank's
         objective weighs no less. The sum is at most the first stepsize, the largest one known to be stable.
         """
         if self._groups.stepped_by:  # Reading an lr that is a tensor would wait for its device.
-            return float(signed_lr(group)) if self._options.tracking else 0.0
-        total = sum(self._groups.stepsize(group, step) for step in range(min(self._steps + 1, number), number + 1))
-        return min(total, self._groups.stepsize(group, 1))
+            return float(signed_lr(self._groups.all[index])) if self._options.tracking else 0.0
+        total = sum(self._groups.stepsize(index, step) for step in range(min(self._steps + 1, number), number + 1))
+        return min(total, self._groups.stepsize(index, 1))
 
     def defer(self, params: Collection[torch.Tensor]) -> None:
         """Hold back these parameters' corrections, until a later call leaves them out or the ranks meet."""
@@ -373,7 +373,7 @@ class PairwiseEngine(Engine):
         self._measurements_on_this_graph[position] += 1
         width, stepsize = (
             sum(self._states.parameters.layout.sizes),
-            self._groups.stepsize(self._groups.all[0], job_step),
+            self._groups.stepsize(0, job_step),
         )
         snapshot = Snapshot(
             self.shares(),
@@ -401,7 +401,7 @@ class PairwiseEngine(Engine):
 
     def skip_to(self, step: int) -> None:
         if step > self._steps:
-            self._states.update_averages(self._steps, step - self._steps)
+            self._states.update_averages(self._steps, step - self._steps, self._groups)
             self._steps = step
 
     def expect_step(self, number: int | None) -> None:

@@ -71,7 +71,7 @@ class GroupNeighbours:
         backend.announce_neighbours([*self._roles], max(1.0, 5 * step_seconds))
         if self._repairs or len(backend.node_ids) <= _MOST_RANKS_TO_CONNECT:
             firsts, now = (
-                _first_of_each_component(backend.announced_neighbours() | {own: [*self._roles]}),
+                _first_of_each_component(backend.announced("neighbours") | {own: [*self._roles]}),
                 time.monotonic(),
             )
             self._split_at = min(self._split_at, now) if len(firsts) > 1 else math.inf

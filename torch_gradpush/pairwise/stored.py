@@ -5,6 +5,7 @@ import torch
 from ..descent import average_weight
 from ..engine import Record
 from ..migration import prepaid_shares
+from ..state.groups import ParameterGroups
 from .layout import Chunk, read_range
 from .parameters import LocalParameters
 
@@ -52,11 +53,14 @@ class ParameterStates:
         return {param: average for param, average, first_step in rows if steps > first_step}
 
     @torch.no_grad()
-    def update_averages(self, steps_before: int, steps: int) -> None:
+    def update_averages(self, steps_before: int, steps: int, groups: ParameterGroups) -> None:
         """Count so many more steps at the present ``z``."""
-        for position, average in enumerate(self._averages if steps else ()):
-            weight = average_weight(steps_before - self._first_steps[position], steps)
-            average.lerp_(self.parameters.exact(position), weight)
+        if not self._averages:
+            return
+        restarts = {param: groups.restarted_at(i) for i, group in enumerate(groups.all) for param in group["params"]}
+        for position, (param, average) in enumerate(zip(self.parameters.params, self._averages)):
+            first_step = max(self._first_steps[position], restarts.get(param, 0))
+            average.lerp_(self.parameters.exact(position), average_weight(steps_before - first_step, steps))
 
     @property
     def is_weighted(self) -> bool:

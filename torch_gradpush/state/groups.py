@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from ..descent import stepsize
 from ..options import Options
 from . import refusals
+from .stepsizes import Stepsizes
 
 Group = dict[str, Any]
 """One of the optimizer's ``param_groups``."""
@@ -27,8 +27,8 @@ class ParameterGroups:
     ) -> None:
         self._options, self.period, self.base = options, options.check_period(period), base
         self.stepped_by = type(base).__name__ if base else stepped_by
-        self.strong_convexity: float | None = None
         self._own: list[Group] = []
+        self.stepsizes = None if self.stepped_by else Stepsizes(options.strong_convexity)
         self._checked_count = 0
 
     @property
@@ -42,6 +42,8 @@ class ParameterGroups:
 
     def replace(self, groups: list[Group]) -> None:
         self._own = groups
+        if self.stepsizes:
+            self.stepsizes.use(groups)
         if self.base:
             self.base.param_groups = groups
 
@@ -54,7 +56,6 @@ class ParameterGroups:
             refusals.check_group(group, self._options, wrapped=self.stepped_by is not None)
             if self._options.simulated:
                 refusals.check_simulation_fits(self.all, self._options)
-            self.strong_convexity = None
         self._checked_count = len(self.all)
 
     def drop_ignored_options(self) -> None:
@@ -63,13 +64,18 @@ class ParameterGroups:
             for name in refusals.ignored_options(group, self._options, self.base):
                 del group[name]
 
-    def set_strong_convexity(self, mu: float | None) -> None:
-        self.strong_convexity = mu
+    def stepsize(self, index: int, step: int) -> float:
+        return self.stepsizes.at(index, step) if self.stepsizes else float(self.all[index].get("lr") or 0.0)
 
-    def stepsize(self, group: Group, step: int) -> float:
-        if self.stepped_by:
-            return float(group.get("lr") or 0.0)
-        return stepsize(float(group["lr"]), group["lr_decay"], self.strong_convexity or 0.0, step)
+    def restarted_at(self, index: int) -> int:
+        """Return the steps that do not count towards that group's ``z_hat``, as they were under another penalty."""
+        decays = self.stepsizes.decays if self.stepsizes else []
+        return decays[index].restarted_at if index < len(decays) else 0
+
+
+def looks_frozen(param: torch.Tensor) -> bool:
+    """Return whether a parameter is frozen. A plain tensor never is, because it lacks ``requires_grad`` by default."""
+    return not param.requires_grad and param.grad is None and isinstance(param, torch.nn.Parameter)
 
 
 def signed_lr(group: Group) -> Any:

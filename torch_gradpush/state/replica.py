@@ -10,7 +10,8 @@ import torch
 from ..engine import Engine, Record, Rounds
 from ..options import Options
 from . import records, refusals
-from .groups import Group, ParameterGroups
+from .groups import Group, ParameterGroups, looks_frozen
+from .unused import UnusedParameters
 
 REPLICAS: "weakref.WeakSet[Replica]" = weakref.WeakSet()
 """The replicas of all the optimizers in this process."""
@@ -20,7 +21,6 @@ class Progress(NamedTuple):
     """What a state says of the run as a whole."""
 
     step: int = 0
-    strong_convexity: float | None = None
     place: list[int] | None = None
     """The rank and graph size that the weights belong to."""
     synchronized: bool = False
@@ -41,6 +41,7 @@ class Replica:
         """The parameters that have not been through a step."""
         self.copied: set[torch.Tensor] = set()
         """The new parameters that ``init_sync`` has already copied."""
+        self.unused = UnusedParameters(groups)
         self._place: list[int] | None = None
         self._synchronized_at: int | None = None
         self._layout: object = None
@@ -49,7 +50,7 @@ class Replica:
     @property
     def progress(self) -> Progress:
         steps = self.engine.steps
-        return Progress(steps, self.groups.strong_convexity, self._place, self._synchronized_at == steps)
+        return Progress(steps, self._place, self._synchronized_at == steps)
 
     def replace_state(self, state: dict[torch.Tensor, Record]) -> None:
         self.state = state
@@ -107,7 +108,6 @@ class Replica:
         return saved
 
     def load(self, saved: dict[torch.Tensor, Record], progress: Progress) -> None:
-        self.groups.set_strong_convexity(progress.strong_convexity)
         self._place = progress.place
         self._synchronized_at = progress.step if progress.synchronized else None
         self.copied = set()
@@ -140,11 +140,6 @@ class Replica:
         If all seem idle, the optimizer is driven by hand, so all are gossiped.
         """
         return idle | self.ignored if len(idle | self.ignored) < len(self.groups.params) else set(self.ignored)
-
-
-def looks_frozen(param: torch.Tensor) -> bool:
-    """Return whether a parameter is frozen. A plain tensor never is, because it lacks ``requires_grad`` by default."""
-    return not param.requires_grad and param.grad is None and isinstance(param, torch.nn.Parameter)
 
 
 _TRAITS = (id, attrgetter("dtype"), attrgetter("device"), attrgetter("shape"))

@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 
+from .. import migration
 from ..engine import Rounds
 from .groups import parameter_name
 from .replica import Progress, Replica
+from .stepsizes import Decay
 
-FORMAT = 3
+FORMAT = 4
 KEY = "gradient_push"
 """This package's state sits under this key, inside the two entries that every tool keeps: state and param_groups."""
 _FOREIGN = "gradient_push_base"
@@ -36,8 +38,21 @@ def pack(replica: Replica, rounds: Rounds) -> dict[str, Any]:
             key: _as_dict(packed["state"].get(key, {})) | {KEY: records[p]}
             for key, p in zip(keys, replica.groups.params)
         },
-        "param_groups": [group | {KEY: dict(header)} for group in packed["param_groups"]],
+        "param_groups": [
+            group | {KEY: header | own} for group, own in zip(packed["param_groups"], _group_headers(replica))
+        ],
     }
+
+
+def _group_headers(replica: Replica) -> list[dict[str, Any]]:
+    """Return what the paper's rule keeps for each group. Around another optimizer there is nothing."""
+    groups, partly_used = replica.groups, replica.unused.partly_used
+    if not groups.stepsizes:
+        return [{}] * len(groups.all)
+    return [
+        decay._asdict() | {"partly_used": [i for i, param in enumerate(group["params"]) if param in partly_used]}
+        for group, decay in zip(groups.all, groups.stepsizes.export(replica.engine.steps))
+    ]
 
 
 def check(replica: Replica, packed: dict[str, Any]) -> None:
@@ -105,6 +120,12 @@ def unpack(replica: Replica, packed: dict[str, Any]) -> None:
         for group, saved in zip(replica.groups.all, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
     replica.groups.drop_ignored_options()
+    if replica.groups.stepsizes:
+        headers = migration.group_headers([group[KEY] for group in packed["param_groups"]])
+        replica.groups.stepsizes.load([Decay(*(own[name] for name in Decay._fields)) for own in headers])
+        replica.unused.load(
+            {group["params"][i] for group, own in zip(replica.groups.all, headers) for i in own["partly_used"]}
+        )
     replica.load(records, Progress(**{name: header[name] for name in Progress._fields if name in header}))
 
 

@@ -176,7 +176,7 @@ class SynchronousEngine(Engine):
 
     def _snapshot(self) -> Snapshot:
         """Return the state right after a step, when the buckets' values equal the parameters."""
-        buckets, stepsize = self.rule.buckets, self._groups.stepsize(self._groups.all[0], self.steps)
+        buckets, stepsize = self.rule.buckets, self._groups.stepsize(0, self.steps)
         return Snapshot(map(_shares_of_z, buckets), sum(bucket.width for bucket in buckets), stepsize, self.bytes_sent)
 
 

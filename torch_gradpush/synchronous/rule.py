@@ -31,7 +31,7 @@ class Rule:
     def step(self, backend: Backend, has_local_step: bool = True) -> None:
         """Take the local step, push, mix and average. Without ``has_local_step``, the step only gossips."""
         k, groups = self.steps + 1, self._groups.all
-        alphas = [self._groups.stepsize(group, k) if has_local_step else 0.0 for group in groups]
+        alphas = self._stepsizes() if has_local_step else [0.0] * len(groups)
         pushing = [bucket for bucket in self.pushing() if not bucket.has_pushed]
         for bucket in pushing:
             bucket.push_sum.wire.announce(backend, self._route(backend, bucket))
@@ -68,10 +68,14 @@ class Rule:
 
                 # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat).
                 if "average" in bucket.kept:
-                    bucket.kept["average"].lerp_(bucket.z, average_weight(bucket.steps, 1))
+                    averaged = min(bucket.steps, self.steps - self._groups.restarted_at(bucket.group))
+                    bucket.kept["average"].lerp_(bucket.z, average_weight(averaged, 1))
                 bucket.count_step(k)
         self.steps = k
         self._routes.clear()
+
+    def _stepsizes(self) -> list[float]:
+        return [self._groups.stepsize(index, self.steps + 1) for index in range(len(self._groups.all))]
 
     def pushing(self) -> list[Bucket]:
         """Return the buckets that push in the coming step, in order."""
@@ -92,7 +96,7 @@ class Rule:
         """
         k, groups = self.steps + 1, self._groups.all
         bucket.push_sum.wire.announce(backend, self._route(backend, bucket))
-        self.local_step.stage([bucket], groups, [self._groups.stepsize(group, k) for group in groups], backend, k)
+        self.local_step.stage([bucket], groups, self._stepsizes(), backend, k)
         self.push(backend, bucket)
 
     def _route(self, backend: Backend, bucket: Bucket) -> Route:

@@ -271,16 +271,12 @@ class DistributedBackend(Backend):
     def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
         self.connections.announce_neighbours(node_ids, seconds)
 
-    def announced_neighbours(self) -> dict[int, list[int]]:
+    def announce(self, **fields: Any) -> None:
+        self.connections.announce(**fields)
+
+    def announced(self, field: str) -> dict[int, Any]:
         statuses = {node_id: peer.status for node_id, peer in self.connections.peers.items() if not peer.closed_at}
-        return {node_id: status.neighbours for node_id, status in statuses.items() if status.neighbours is not None}
-
-    def announce_progress(self, progress: tuple[float, float]) -> None:
-        self.connections.announce_progress(progress)
-
-    def announced_progress(self) -> dict[int, tuple[float, float]]:
-        peers = self.connections.peers.items()
-        return {node_id: peer.status.progress for node_id, peer in peers if peer.status.progress and not peer.closed_at}
+        return {node_id: value for node_id, status in statuses.items() if (value := getattr(status, field)) is not None}
 
     def check_peers(self) -> None:
         self.connections.check_peers()

@@ -11,7 +11,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
@@ -54,9 +54,8 @@ class Connections:
         self._looked_at = self.active_at
         self.exchanges = Listener()
         self._traffic = TrafficCounter()
-        self._neighbours: list[int] | None = None
+        self._announced: dict[str, Any] = {}
         self._neighbours_expire_at = math.inf
-        self._progress: tuple[float, float] | None = None
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
@@ -121,17 +120,16 @@ class Connections:
     def set_members(self, node_ids: list[int]) -> None:
         self.node_ids = node_ids
 
-    def announce_neighbours(self, node_ids: list[int] | None, seconds: float) -> None:
-        """Put them in this rank's status, for so many seconds."""
-        has_changed = node_ids != self._neighbours
-        self._neighbours_expire_at, self._neighbours = time.monotonic() + seconds, node_ids
-        if has_changed:
+    def announce(self, **fields: Any) -> None:
+        """Put these fields in this rank's status, and send it if that is a change."""
+        if any(self._announced.get(name) != value for name, value in fields.items()):
+            self._announced.update(fields)
             self.tell_all()
 
-    def announce_progress(self, progress: tuple[float, float]) -> None:
-        if progress != self._progress:
-            self._progress = progress
-            self.tell_all()
+    def announce_neighbours(self, node_ids: list[int] | None, seconds: float) -> None:
+        """Announce them for so many seconds."""
+        self._neighbours_expire_at = time.monotonic() + seconds
+        self.announce(neighbours=node_ids)
 
     def note_active(self) -> None:
         self.active_at = time.monotonic()
@@ -158,8 +156,7 @@ class Connections:
             notes=exit_reasons,
             traffic_count=self._traffic.count,
             idle_seconds=idle,
-            neighbours=self._neighbours,
-            progress=self._progress,
+            **self._announced.copy(),
         )
 
     def _beat(self) -> None:

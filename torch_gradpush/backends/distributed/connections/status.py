@@ -42,6 +42,10 @@ class Status(NamedTuple):
     """With ``total_steps``, the fraction of its loop that the rank has done, and the seconds of its step."""
     neighbours: list[int] | None = None
     """While an asynchronous rank is taking steps, the neighbours that the topology gives it."""
+    strong_convexities: tuple[int, list[float]] | None = None
+    """The step of the last change to a penalty, and each group's ``mu`` since then."""
+    missing_gradients: tuple[int, int, list[int], list[int]] | None = None
+    """The number of parameters, a step, those without a gradient from that step on, and the partly used ones."""
 
     # A job that goes on without lost ranks adds these. membership/quorum.py explains them.
     current: Change = Change(-1, [], 0, [], [])
