@@ -12,7 +12,7 @@ import pytest
 import schedulefree
 import torch
 import torch.distributed as dist
-from front_ends import FRONT_ENDS, GDP, RULE, SITE, Job, Net
+from front_ends import FRONT_ENDS, GDP, SITE, Job, Net
 from problem import recorded_warnings, with_hook
 from ranks import run
 from torch import nn
@@ -176,13 +176,13 @@ def _(job):
 
 @case("`_ddp_params", "to_ignore")
 def _(job):
-    width = 2 + job.rank * (job.front_end != RULE)
+    width = 2 + job.rank
     net = Net(nn.BatchNorm1d(width), lambda extra: (extra.weight - job.rank).square().sum())
     net._ddp_params_and_buffers_to_ignore = [f"extra.{key}" for key in net.extra.state_dict()]
     net.extra.running_mean.fill_(job.rank)
     job.start(net).train().finish(is_all_shared=False)
     assert (net.extra.running_mean == job.rank).all()
-    assert job.front_end == RULE or (net.extra.weight - job.rank).abs().max() < 1e-3
+    assert (net.extra.weight - job.rank).abs().max() < 1e-3
 
 
 @case("Masks")

@@ -61,6 +61,10 @@ class Engine(ABC):
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         """Return ``z_hat`` for the parameters that have been through a step."""
 
+    @abstractmethod
+    def overwrite(self, values: dict[torch.Tensor, torch.Tensor]) -> None:
+        """Give these parameters new values, at full precision even if they have 16 bits."""
+
     def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
         """Note that the ranks of ``group`` average their gradients, and so must keep equal parameters."""
 

@@ -350,22 +350,29 @@ class GradientPush(torch.optim.Optimizer):
         return self._node.consensus_gap()
 
     def synchronize(
-        self, model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None, *, buffers: str | None = None
+        self,
+        model: torch.nn.Module | Mapping[str, torch.Tensor] | None = None,
+        *,
+        buffers: str | None = None,
+        averaged: bool = False,
     ) -> None:
         """Give every rank the same model: the consensus parameters ``z_bar``, with ``y = 1``.
 
         This is collective, and costs about one all-reduce. Call it before you evaluate or export. Frozen parameters and
-        normalization statistics become the ranks' mean, and torch's other buffers the first rank's.
+        normalization statistics become the ranks' mean, and other buffers the first rank's, as under DDP.
 
         Args:
             model: the module whose buffers and frozen parameters should become equal too. In a simulation, pass the
                 stacked buffers from ``stack_module_state``.
-            buffers: ``"first"`` or ``"mean"``, for buffers of your own. None takes the mean, with one warning.
+            buffers: ``"mean"`` averages your own buffers too. None is the same as ``"first"``.
+            averaged: give the parameters the mean of the ranks' ``z_hat`` in place of ``z_bar``. On a convex problem
+                that is the model to export. Any further training goes on from there.
 
         Raises:
             ValueError: if ``buffers`` is anything else.
+            RuntimeError: for ``averaged``, if the optimizer was built with ``average=False``.
         """
-        self._node.synchronize(model, buffers)
+        self._node.synchronize(model, buffers, averaged)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

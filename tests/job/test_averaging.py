@@ -51,14 +51,12 @@ def test_synchronize_and_a_load_for_inference_give_one_model_by_one_rule(buffers
             result = copy.deepcopy(model.state_dict())
             model.pruned.queue.add_(rank)
             optimizer.synchronize(model, buffers=buffers)
-        assert len(messages) == 2 * (buffers is None)
-        for message in messages:
-            assert {name for name in result if name in message} == {*OWN}
+        assert messages == []
 
         assert_same(loaded.state_dict(), result, 1e-6)
         for name in [*dict(model.named_buffers()), *MEANS, "codes"]:
             mean = torch.stack([state[name] for state in states]).double().mean(0).to(result[name].dtype)
-            averaged = name in MEANS or (name in OWN and buffers != "first")
+            averaged = name in MEANS or (name in OWN and buffers == "mean")
             assert_same(result[name], mean if averaged else states[0][name], 1e-6)
         with pytest.raises(ValueError, match="buffers must be"):
             optimizer.synchronize(model, buffers="average")

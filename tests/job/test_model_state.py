@@ -2,6 +2,7 @@
 
 import resource
 
+import pytest
 import torch
 from problem import assert_same, flat, make_model, recorded_warnings, train
 from ranks import run
@@ -65,8 +66,8 @@ def test_connect_copies_and_synchronize_averages_every_kind_of_buffer():
         model.register_buffer("only_here", torch.ones(1) if rank == 1 else None)
         optimizer = GradientPush(model.parameters(), 0.1, init_sync=False, timeout=10)
         with recorded_warnings() as messages:
-            optimizer.synchronize(model)
-        assert len(messages) == 1 and "table" in messages[0] and "0.half_buffer" in messages[0]
+            optimizer.synchronize(model, buffers="mean")
+        assert len(messages) == 1 and messages[0].startswith("table have different shapes")
         assert len(model.cache) == 4 + rank
         expected = readable(with_buffers(2)) | {
             name: torch.zeros(3, 3) for name in ("0.sparse_buffer", "0.compressed_buffer")
@@ -85,11 +86,10 @@ def seeded_apart(seed):
     return model, GradientPush([p for p in model.parameters() if p.requires_grad], 0.05, delay=1)
 
 
-def test_a_loop_without_connect_is_warned_and_one_with_it_starts_as_ddp_does(tmp_path):
+def test_a_loop_without_connect_is_refused_and_one_with_it_starts_as_ddp_does(tmp_path):
     def work(rank):
-        with recorded_warnings() as messages:
+        with pytest.raises(ValueError, match=r"0.bias, 1.cache, 1.features,.*connect\(model\)"):
             train(*seeded_apart(rank), rank, 2)
-        assert len(messages) == 1 and "0.bias, 1.cache, 1.features," in messages[0] and "connect(model)" in messages[0]
 
         (model, optimizer), same_seed = seeded_apart(rank), seeded_apart(0)
         with recorded_warnings() as messages:

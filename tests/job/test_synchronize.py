@@ -6,11 +6,11 @@ import io
 import pytest
 import torch
 import torch.distributed as dist
-from problem import assert_same, batch, irregular, make_model, train
+from problem import assert_same, batch, irregular, make_model, outcome, stack, train
 from ranks import DEVICES, run
 from torch import nn
 
-from torch_gradpush import GradientPush
+from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.consensus import progress
 
 
@@ -67,3 +67,33 @@ def test_a_slow_call_shows_its_progress_on_the_first_rank_and_a_quick_one_nothin
         return shown
 
     assert run(3, work) == [[False, True], [False, False], [False, False]]
+
+
+@pytest.mark.parametrize("options", [{"delay": 1}, {"wire_bits": 2}, {"tracking": True}, {"period": "auto"}], ids=str)
+def test_averaged_gives_every_rank_the_plain_mean_of_z_hat(options):
+    def work(rank):
+        model = make_model()
+        optimizer = GradientPush(model.parameters(), 0.05, 0.1, topology=irregular(3), **options)
+        train(model, optimizer, rank, 9)
+        optimizer.consensus_gap()
+        z_hat = outcome(model, optimizer)[2]
+        optimizer.synchronize(model, averaged=True)
+        result = outcome(model, optimizer)
+        train(model, optimizer, rank, 3)
+        return z_hat, *result
+
+    z_hats, z, y, z_hats_after = stack(run(3, work))
+    assert_same(z, z_hats.mean(0).expand_as(z))
+    assert torch.equal(z, z[[1, 2, 0]]) and torch.equal(z, z_hats_after) and y.tolist() == [1, 1, 1]
+
+
+def test_averaged_works_in_a_simulation_and_with_16_bits_and_needs_z_hat():
+    z = torch.arange(6.0).view(3, 2).bfloat16()
+    optimizer = GradientPush([z], 1, backend=Simulated(3), init_sync=False, period=9)
+    for gradient in (0, 3):
+        z.grad = torch.full_like(z, gradient)
+        optimizer.step()
+    optimizer.synchronize(averaged=True)
+    assert_same(z.float(), torch.tensor([[0.0, 1]] * 3), 1e-6)  # The mean [2, 3], less two thirds of the last step.
+    with pytest.raises(RuntimeError, match="average=True"):
+        GradientPush([torch.zeros(1)], 1, average=False).synchronize(averaged=True)

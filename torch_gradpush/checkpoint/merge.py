@@ -82,12 +82,12 @@ def _unify(
     slots = {key: slot_at(modules, key, each[0]) for key, each in values.items() if _is_plain(each[0])}
     mismatched = [key for key in slots if not _alike(values[key])]
     differing = [key for key in slots if key not in mismatched and _differ(values[key])]
-    means = {}
-    for key in averaging.averaged(slots, buffers).intersection(differing):
+    wanted, means = averaging.averaged(slots, buffers), {}
+    for key in wanted.intersection(differing):
         is_weighted = is_asynchronous and averaging.is_statistic(slots[key])
         counts = values.get(key.removesuffix(slots[key].attribute) + "num_batches_tracked", []) if is_weighted else []
         means[key] = mean_of(values[key], [averaging.statistics_weight(int(count)) for count in counts])
-    return means, averaging.warning(slots, buffers, differing, mismatched)
+    return means, averaging.warning(wanted, mismatched)
 
 
 def _z_bar(params: Sequence[torch.Tensor], records: Sequence[dict[str, Any]]) -> torch.Tensor:

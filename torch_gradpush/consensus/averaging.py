@@ -23,31 +23,20 @@ def check_choice(buffers: object) -> None:
 def averaged(slots: dict[str, Slot], buffers: str | None) -> set[str]:
     """Return the names of the slots to average.
 
-    ``buffers`` is the user's choice for buffers that are not torch's own.
+    ``buffers`` is the user's choice for buffers that are not torch's own. They may be masks, queues or labels,
+    which a mean would spoil, so by default they become the first rank's, as under DDP.
     """
-    return {name for name, slot in slots.items() if _has_a_mean(slot) or (_is_user_buffer(slot) and buffers != "first")}
+    return {name for name, slot in slots.items() if _has_a_mean(slot) or (_is_user_buffer(slot) and buffers == "mean")}
 
 
-def warning(
-    slots: dict[str, Slot], buffers: str | None, differing: Collection[str], mismatched: Collection[str]
-) -> str | None:
-    """Return a warning about the tensors that differed in values or in shape, or None if there is no surprise."""
-    guessed = [name for name in differing if buffers is None and _is_user_buffer(slots[name])]
-    wanted = averaged(slots, buffers)
-    impossible = [name for name in mismatched if name in wanted]
-    problems = []
-    if guessed:
-        problems.append(
-            f"the buffers {listing(guessed)} differed between the ranks and now hold their mean, which suits "
-            'statistics but spoils masks, queues and labels. Pass buffers="first" for the first rank\'s, as DDP gives, '
-            'or buffers="mean" to keep the mean without this warning'
-        )
-    if impossible:
-        problems.append(
-            f"{listing(impossible)} have different shapes or dtypes on different ranks, so they have no mean and all "
-            "ranks now hold the first rank's. Register a cache with persistent=False to leave it alone"
-        )
-    return ". Also, ".join(problems) or None
+def warning(means: Collection[str], mismatched: Collection[str]) -> str | None:
+    """Return a warning about the tensors that were to become ``means`` but differ in shape, if there are any."""
+    if not (impossible := [name for name in mismatched if name in means]):
+        return None
+    return (
+        f"{listing(impossible)} have different shapes or dtypes on different ranks, so they have no mean and all "
+        "ranks now hold the first rank's. Register a cache with persistent=False to leave it alone"
+    )
 
 
 def statistics_weight(batches: int) -> float:

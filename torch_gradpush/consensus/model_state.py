@@ -4,7 +4,6 @@ import hashlib
 import io
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import torch
 from torch import nn
 
 from ..backends import Ranks, digest
-from ..errors import listing
 from .progress import ProgressBar
 from .z_bar import CHUNK
 
@@ -74,6 +72,14 @@ def ignored(model: nn.Module) -> set[torch.Tensor]:
     }
 
 
+def names_in(models: list[nn.Module], params: list[torch.Tensor]) -> list[str | None]:
+    """Return each parameter's name in the first of the ``models`` that holds it, with or without torch.compile."""
+    names = {
+        id(param): name.replace("_orig_mod.", "") for model in models[::-1] for name, param in model.named_parameters()
+    }
+    return [names.get(id(param)) for param in params]
+
+
 def slots_in(groups: list[dict[str, Any]], chosen: set[torch.Tensor]) -> dict[str, Slot]:
     """Return slots for the ``chosen`` ones of an optimizer's parameters."""
     return {
@@ -118,16 +124,17 @@ def unify(
     activity: str,
     weighted: Collection[str] = (),
     weight: float = 1.0,
-) -> tuple[list[str], list[str]]:
+) -> list[str]:
     """Collective: give every rank the mean of the ``averaged`` tensors, and the first rank's values of the others.
 
     In the means of the ``weighted`` ones, this rank has that ``weight``. A tensor that has no mean becomes the first
     rank's too. Non-persistent buffers whose shapes differ are caches, and are left alone.
 
-    Return the names of the dense tensors that differed in their values, and of those that differed in shape or dtype.
+    Return the names of the tensors that differed in shape or dtype.
     """
     if len(ranks.node_ids) == 1:
-        return _unify_stacked(slots, ranks.size, averaged), []
+        _unify_stacked(slots, ranks.size, averaged)
+        return []
     matching, mismatched = _match(ranks, slots, activity)
     differing = _differing(ranks, matching, activity)
     with ProgressBar(activity, sum(slots[name].tensor.nbytes for name in differing), ranks.rank == 0) as bar:
@@ -143,17 +150,15 @@ def unify(
                     _assign(tensor, flat.view(tensor.shape))
     for name in [*(name for name, slot in matching.items() if not slot.dense), *mismatched]:
         _replace_by_first(ranks, slots[name], activity)
-    return differing, mismatched
+    return mismatched
 
 
-def _unify_stacked(slots: dict[str, Slot], nodes: int, averaged: Collection[str]) -> list[str]:
+def _unify_stacked(slots: dict[str, Slot], nodes: int, averaged: Collection[str]) -> None:
     """Do what ``unify`` does for a simulation's tensors, which have a row for each node."""
     stacked = {name: slot.tensor for name, slot in slots.items() if nodes > 1 and slot.tensor.shape[:1] == (nodes,)}
-    differing = [name for name, rows in stacked.items() if not (rows == rows[0]).all()]
-    for name in differing:
-        rows = stacked[name]
-        _assign(rows, (mean_of(rows.unbind()) if name in averaged else rows[0].clone()).expand_as(rows))
-    return differing
+    for name, rows in stacked.items():
+        if not (rows == rows[0]).all():
+            _assign(rows, (mean_of(rows.unbind()) if name in averaged else rows[0].clone()).expand_as(rows))
 
 
 def mean_of(tensors: Sequence[torch.Tensor], weights: Sequence[float] | None = None) -> torch.Tensor:
@@ -163,25 +168,9 @@ def mean_of(tensors: Sequence[torch.Tensor], weights: Sequence[float] | None = N
     return _narrow(sum(terms, next(terms)) / sum(weights), tensors[0])
 
 
-def warn_if_different(ranks: Ranks, models: list[nn.Module], held: set[int]) -> None:
-    """Collective: warn if the ranks' buffers or frozen parameters differ.
-
-    This runs at the first step of a loop without ``connect(model)``. ``held`` has the ids of the gossiped tensors.
-    """
-    slots = {
-        name if len(models) == 1 else f"{type(model).__name__}.{name}": slot
-        for model in models
-        for name, slot in slots_of(model, lambda param: not param.requires_grad and id(param) not in held).items()
-        # The first forward pass has already changed the running statistics.
-        if not getattr(slot.owner, "track_running_stats", False)
-    }
-    if names := _differing(ranks, _match(ranks, slots, "init_sync")[0], "init_sync"):
-        warnings.warn(
-            f"the ranks start with different values of the buffers or frozen parameters {listing(names)}, so they are "
-            "training different models. Call optimizer.connect(model) before the loop to copy the first rank's, as DDP "
-            "does",
-            stacklevel=2,
-        )
+def names_that_differ(ranks: Ranks, slots: dict[str, Slot], activity: str) -> list[str]:
+    """Collective: return the names of the tensors that all ranks have in one shape, but with different values."""
+    return _differing(ranks, _match(ranks, slots, activity)[0], activity)
 
 
 def equal_everywhere(ranks: Ranks, tensors: list[torch.Tensor], activity: str) -> set[torch.Tensor]:

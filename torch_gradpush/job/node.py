@@ -93,6 +93,7 @@ class Node:
                 "this optimizer was first used before init_process_group, so it would go on training alone. "
                 "Initialize the process group before its first step, collective or checkpoint"
             )
+        self._find_models(None)
         if self.replica.is_built() and self._phase is not Phase.UNCHECKED:
             return
         self.check_not_newcomer("a change to the parameters")
@@ -100,6 +101,10 @@ class Node:
         self.build()
         self._startup.agree(self.backend)
         self._phase = Phase.BETWEEN_STEPS
+
+    def _find_models(self, given: model_state.Model | None) -> None:
+        if self._startup.models.find(given):
+            self._phase = Phase.UNCHECKED
 
     def _get_ready(self) -> None:
         if self.replica.has_newly_training_parameters():
@@ -145,14 +150,12 @@ class Node:
     def connect(self, model: model_state.Model | None) -> int:
         """See ``GradientPush.connect``."""
         call = "connect()"
-        if self._startup.leave_out_ignored(model):
-            self._phase = Phase.UNCHECKED
+        self._find_models(model)
         if self._state_transfer and self._backend is None:
             self.build()
             self._backend, position = self._state_transfer.enter(model)
             if position:
                 self._phase, self._collectives_before_joining = Phase.JUST_JOINED, position.collectives
-                self._startup.note_model(model)
                 self.engine.start(self.backend, is_newcomer=True)
         if not self._skips_collective():
             self.check_not_averaged(call)
@@ -198,6 +201,8 @@ class Node:
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.INTERRUPTED
             raise
         self._phase = Phase.BETWEEN_STEPS
+        if penalizes and self.replica.ignored:
+            self.replica.step_ignored()
         self._steps_since_load += 1
         self._steps_since_synchronize += 1
         self._note_place()
@@ -314,14 +319,18 @@ class Node:
             self.engine.finish_measuring(backend, call, self._on_regroup)
         backend.drain(call)
 
-    def synchronize(self, model: model_state.Model | None, buffers: str | None) -> None:
+    def synchronize(self, model: model_state.Model | None, buffers: str | None, averaged: bool = False) -> None:
         """See ``GradientPush.synchronize``."""
         synchronize.check_arguments(self.replica, model, buffers)
+        if averaged:
+            self._check_keeps_average()
         if not self._begin_collective(synchronize.ACTIVITY):
             return
         if self.options.init_sync and not self.steps:
             model_state.unify(self.backend, model_state.slots_outside(model, self.params), (), synchronize.ACTIVITY)
         self._startup.copy_new_parameters(self.backend, for_good=False)
+        if averaged:
+            synchronize.take_common_average(self.backend, self.replica)
         problem = synchronize.synchronize(self.backend, self.replica, model, buffers, self._steps_since_synchronize)
         if model is not None:
             self._steps_since_synchronize = 0
@@ -346,8 +355,7 @@ class Node:
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """See ``GradientPush.averaged``."""
-        if not self.options.average:
-            raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
+        self._check_keeps_average()
         self.build()
         before, self._phase = self._phase, Phase.AVERAGED
         try:
@@ -355,6 +363,10 @@ class Node:
                 yield
         finally:
             self._phase = before
+
+    def _check_keeps_average(self) -> None:
+        if not self.options.average:
+            raise RuntimeError("this optimizer keeps no z_hat: build it with average=True")
 
     def check_not_averaged(self, call: str) -> None:
         if self._phase is Phase.AVERAGED:

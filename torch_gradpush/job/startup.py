@@ -12,9 +12,10 @@ from ..backends import Backend
 from ..consensus import model_state
 from ..engine import START_UP
 from ..state.groups import looks_frozen
-from ..state.replica import REPLICAS, Replica
+from ..state.replica import Replica
 from ..watch import bases, ddp
 from . import agreement
+from .models import Models, gossiped_ids
 
 UNFREEZING = "the first step of a new or unfrozen parameter"
 _SERIALS = itertools.count()
@@ -28,7 +29,8 @@ class Startup:
         self._options = replica.options
         self._serial = next(_SERIALS)
         self._must_claim_group = replica.options.backend is None
-        self._has_model = self._has_checked_set_up = False
+        self.models = Models(replica)
+        self._has_checked_set_up = False
         self._ddp_wrappers: list[weakref.ref[Any]] | None = None
 
     @torch.no_grad()
@@ -40,6 +42,7 @@ class Startup:
         engine.skip_to(int(backend.maximum(torch.tensor([engine.steps], device="cpu"), START_UP)))
         facts = engine.facts() | agreement.ignored_facts(groups.all, replica.ignored)
         agreement.check(backend, groups.all, options, engine.steps, groups.stepped_by, facts)
+        self.models.check(backend)
         if self._must_claim_group:
             agreement.check_order(backend, self._serial)
             backend.claim_group()
@@ -74,27 +77,6 @@ class Startup:
             slots = {name: slot for name, slot in slots.items() if not slot.persistent}
         if self._options.init_sync:
             model_state.unify(backend, slots, (), "connect()")
-        self.note_model(model)
-
-    def leave_out_ignored(self, model: model_state.Model | None) -> bool:
-        """Stop gossiping the parameters that the model tells DDP to ignore. Return whether there are new ones."""
-        marked = model_state.ignored(model) if isinstance(model, torch.nn.Module) else set()
-        if not (new := marked.intersection(self._groups.params) - self._replica.ignored):
-            return False
-        if not self._groups.base or marked.issuperset(self._groups.params):
-            warnings.warn(
-                "this GradientPush gossips all that it steps, so it also mixes the parameters in "
-                "_ddp_params_and_buffers_to_ignore. Give those to a plain optimizer",
-                stacklevel=1,
-            )
-            return False
-        self._replica.ignore(new)
-        return True
-
-    def note_model(self, model: model_state.Model | None) -> None:
-        self._has_model |= model is not None
-        if isinstance(model, torch.nn.Module):
-            self._engine.watch_loads(model)
 
     def warn_if_not_copied(self, backend: Backend, expects_copy: bool) -> None:
         """Warn if ``connect`` leaves trained parameters different.
@@ -123,19 +105,14 @@ class Startup:
         replica.note_first_step()
 
     def check_user_set_up(self, backend: Backend) -> None:
-        """Warn, once, of what is wrong with the user's optimizer and model."""
-        has_checked, self._has_checked_set_up = self._has_checked_set_up, True
-        if has_checked:
+        """Look, once, for what is wrong with the user's optimizer and model."""
+        if self._has_checked_set_up:
             return
+        if self._options.init_sync and not self._engine.steps and len(backend.node_ids) > 1:
+            self.models.check_equal(backend)
+        self._has_checked_set_up = True
         if self._groups.base:
             bases.warn_if_rounded(self._groups.base, self._engine.params)
-        if self._has_model or len(backend.node_ids) == 1:
-            return
-        models = ddp.outermost(ddp.modules_around(self._groups.params, torch.nn.Module))
-        for model in models:
-            self._engine.watch_loads(model)
-        if self._options.init_sync and not self._engine.steps:
-            model_state.warn_if_different(backend, models, _gossiped_ids())
 
     def check_ddp(self, backend: Backend) -> None:
         """Call this in each step. It is not part of the set-up, as DDP may wrap the model after ``connect``."""
@@ -143,7 +120,7 @@ class Startup:
             # The heap is searched even after connect(model), as a model does not know what it is wrapped in.
             has_peers = len(backend.node_ids) > 1
             modules = ddp.modules_around(self._groups.params, DistributedDataParallel) if has_peers else []
-            self._ddp_wrappers = [*map(weakref.ref, ddp.inspect(modules, _gossiped_ids(), {*backend.node_ids}))]
+            self._ddp_wrappers = [*map(weakref.ref, ddp.inspect(modules, gossiped_ids(), {*backend.node_ids}))]
         for reference in self._ddp_wrappers:
             ddp.refuse_join(reference())
 
@@ -165,7 +142,3 @@ class Startup:
                 "rank's parameters when saving one rank alone, call optimizer.synchronize(model) first",
                 stacklevel=1,
             )
-
-
-def _gossiped_ids() -> set[int]:
-    return {id(param) for replica in REPLICAS for param in replica.groups.params}

@@ -130,6 +130,9 @@ class StateTransfer:
         """
         replica = self._replica
         facts = agreement.describe(replica.groups.all, replica.options, 0, 1, replica.groups.stepped_by)
+        if isinstance(self._model, torch.nn.Module):
+            names = model_state.names_in([self._model], replica.groups.params)
+            facts |= {f"the parameter at place {place} in the order": str(name) for place, name in enumerate(names)}
         for name, slot in self._rest().items():
             resizes = slot.owner is not None and model_state.loads_in_its_own_way(slot.owner)
             if slot.persistent and slot.dense and not resizes:

@@ -1,5 +1,7 @@
 """Giving every rank one model."""
 
+import torch
+
 from ..backends import Backend
 from ..consensus import averaging, model_state
 from ..state.replica import REPLICAS, Replica
@@ -13,6 +15,16 @@ def check_arguments(replica: Replica, model: model_state.Model | None, buffers: 
     nodes = replica.options.nodes
     if replica.options.simulated and any(tensor.shape[:1] != (nodes,) for tensor in tensors):
         raise ValueError(f"in a simulation, pass buffers with a leading dimension of {nodes}")
+
+
+@torch.no_grad()
+def take_common_average(backend: Backend, replica: Replica) -> None:
+    """Collective: set every rank's ``z_hat``, and its parameters, to the mean of the ranks' ``z_hat``."""
+    averages = replica.engine.averages()
+    slots = model_state.slots_in(replica.groups.all, set(averages))
+    slots = {name: slot._replace(tensor=averages[slot.tensor]) for name, slot in slots.items()}
+    model_state.unify(backend, slots, slots, ACTIVITY)
+    replica.engine.overwrite(averages)
 
 
 def synchronize(
@@ -32,7 +44,5 @@ def synchronize(
     slots |= model_state.slots_in(replica.groups.all, replica.frozen - replica.ignored)
     weight = replica.engine.statistics_weight(batches)
     weighted = {name for name, slot in slots.items() if weight and averaging.is_statistic(slot)}
-    differing, mismatched = model_state.unify(
-        backend, slots, averaging.averaged(slots, buffers), ACTIVITY, weighted, weight or 1.0
-    )
-    return averaging.warning(slots, buffers, differing, mismatched)
+    means = averaging.averaged(slots, buffers)
+    return averaging.warning(means, model_state.unify(backend, slots, means, ACTIVITY, weighted, weight or 1.0))

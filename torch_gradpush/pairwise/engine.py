@@ -92,6 +92,11 @@ class PairwiseEngine(Engine):
     def averages(self) -> dict[torch.Tensor, torch.Tensor]:
         return self._states.averages(self._steps)
 
+    def overwrite(self, values: dict[torch.Tensor, torch.Tensor]) -> None:
+        for position, param in enumerate(self.params):
+            if param in values:
+                self._states.parameters.assign(position, values[param])
+
     def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
         self._local_group = group
 

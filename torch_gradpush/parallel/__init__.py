@@ -113,15 +113,16 @@ class GossipDataParallel(DistributedDataParallel):
         """Accumulate gradients as under DDP. Backward never communicates here, so the block is optional."""
         return self._steps.watch.accumulating() if self._steps else nullcontext()
 
-    def synchronize(self, *, buffers: str | None = None) -> None:
+    def synchronize(self, *, buffers: str | None = None, averaged: bool = False) -> None:
         """Give every rank the mean of the ranks' models. This is collective.
 
         Args:
-            buffers: ``"first"`` or ``"mean"``, for buffers of your own. None takes the mean, with one warning.
+            buffers: ``"mean"`` averages your own buffers, which otherwise become the first rank's, as under DDP.
+            averaged: take the mean of the ranks' ``z_hat`` instead. It needs ``average=True``.
         """
         if self._steps:
             self._steps.watch.warn_if_trained()
-        self._gossiping().node.synchronize(self.module, buffers)
+        self._gossiping().node.synchronize(self.module, buffers, averaged)
 
     def close(self) -> None:
         """End this wrapper's gossip on this rank, at once. The model stays as it is, and any other ranks go on."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from ..descent import step_tensor
 from ..engine import Engine, Record, Rounds
 from ..options import Options
 from . import records, refusals
@@ -86,8 +87,22 @@ class Replica:
             refusals.check_parameter(param, self.options.nodes if self.options.simulated else None)
         self._load_engine(self.export(rounds), self.engine.steps)
 
-    def ignore(self, params: set[torch.Tensor]) -> None:
-        self.ignored, self._layout = self.ignored | params, None
+    def ignore(self, params: set[torch.Tensor]) -> bool:
+        """Stop gossiping these parameters, and return whether that is a change."""
+        if is_change := not params <= self.ignored:
+            self.ignored, self._layout = self.ignored | params, None
+        return is_change
+
+    @torch.no_grad()
+    def step_ignored(self) -> None:
+        """Give the ``ignored`` parameters the paper's local step, which the engine has just given the others."""
+        for index, group in enumerate(self.groups.all):
+            scale = -self.groups.stepsize(index, self.engine.steps)
+            for param in self.ignored.intersection(group["params"]):
+                step_tensor(
+                    param, param.grad, float(group["weight_decay"]), scale, out=(new := torch.empty_like(param))
+                )
+                param.copy_(new)
 
     def freeze(self, idle: set[torch.Tensor]) -> bool:
         """Gossip all parameters but the ``idle`` ones, and return whether that is a change."""

@@ -68,6 +68,13 @@ class SynchronousEngine(Engine):
         buckets = [bucket for bucket in self.rule.buckets if bucket.steps]
         return dict(item for bucket in buckets for item in zip(bucket.params, bucket.kept_views["average"]))
 
+    def overwrite(self, values: dict[torch.Tensor, torch.Tensor]) -> None:
+        for bucket in self.rule.buckets:
+            if bucket.params[0] in values:
+                bucket.read()
+                bucket.gather([values[param] for param in bucket.params])
+                bucket.write()
+
     def facts(self) -> dict[str, str]:
         # Buckets are cut by device, so the devices must match too.
         rounds = [bucket.rounds for bucket in self.rule.buckets if bucket.steps]
