@@ -1,11 +1,13 @@
 """Saving and loading every rank's state, all or nothing. docs/formats.md describes the format."""
 
+import itertools
 import os
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch.nn.parallel import DistributedDataParallel
@@ -14,7 +16,8 @@ from ..backends import Ranks, digest
 from ..backends.simulated import SimulatedBackend
 from ..consensus import averaging
 from ..consensus.progress import ProgressBar
-from ..errors import CheckpointError, listing
+from ..errors import CheckpointError, check_path, listing
+from ..job.node import Node
 from ..state.state_dict import KEY
 from . import files, fitting
 from .merge import merge
@@ -22,12 +25,15 @@ from .optimizers import Optimizers, OptimizerSet
 
 _T = TypeVar("_T")
 _SAVE, _LOAD = "save_checkpoint()", "load_checkpoint()"
+_ROTATIONS: WeakKeyDictionary[Node, files.Rotation] = WeakKeyDictionary()
 
 
 def save_checkpoint(
     directory: str | os.PathLike[str], model: torch.nn.Module, optimizer: Optimizers, extra: Any = None
 ) -> None:
-    """Add a checkpoint of every rank to ``directory``, and keep the one before it. This is collective.
+    """Add a checkpoint of every rank to ``directory``. This is collective.
+
+    Of the checkpoints there that this run has loaded or written, the newest two stay. No other is ever removed.
 
     After a ``PeerError`` no checkpoint of all the ranks is possible, so each saves itself to ``rescued-rank-<rank>``.
 
@@ -54,16 +60,15 @@ def save_checkpoint(
     node = optimizers.node
     node.check_not_averaged(_SAVE)
     ranks = node.ranks
-    root = ranks.directory(Path(directory))
+    root = _root(directory, ranks)
     if ranks.failed:
         root, ranks = root / f"rescued-rank-{ranks.node_id}", SimulatedBackend(1, ranks.node_id)
         warnings.warn(f"the job has lost a peer, so this rank is saved alone, in {root}", stacklevel=2)
     elif not node.begin_save(_SAVE):
         return
     states = optimizers.states()
-    seen = _on_all_ranks(ranks, _SAVE, lambda: files.survey(root)).values()
-    previous = max(whole for _, whole in seen)
-    folder = root / files.folder_name(1 + max(latest for latest, _ in seen), node.steps)
+    highest = max(_on_all_ranks(ranks, _SAVE, lambda: files.highest_number(root)).values())
+    folder = root / files.folder_name(1 + highest, node.steps)
 
     layouts = _on_all_ranks(ranks, _SAVE, lambda: digest(repr(optimizers.keys(model)).encode()))
     if len({*layouts.values()}) > 1:
@@ -80,9 +85,11 @@ def save_checkpoint(
         shards = list(_on_all_ranks(ranks, _SAVE, write).values())
         _on_all_ranks(ranks, _SAVE, lambda: files.write_manifest(folder, ranks.node_id, node.steps, shards))
     except CheckpointError:
-        files.remove(folder)
+        files.discard(folder, ranks.node_id)
         raise
-    files.prune(folder, keep=previous)
+    rotation = _ROTATIONS.setdefault(node, files.Rotation())
+    rotation.note(folder, shards)
+    rotation.prune(root)
 
 
 def load_checkpoint(
@@ -97,7 +104,8 @@ def load_checkpoint(
     At the saved world size each rank resumes exactly. At another size all ranks start from the saved ``z_bar``.
 
     Args:
-        directory: where the checkpoints are kept, or one checkpoint's folder.
+        directory: where the checkpoints are kept, or one checkpoint's folder. What has been saved into that folder
+            since is newer than the checkpoint itself.
         model: the module to load into.
         optimizer: what ``save_checkpoint`` was given. With None, this process alone loads ``z_bar``, for inference.
         buffers: as in ``GradientPush.synchronize``, for when the saved ranks are merged.
@@ -118,17 +126,9 @@ def load_checkpoint(
         node.check_not_newcomer(_LOAD)
         node.stop(_LOAD)
     ranks = node.ranks if node else SimulatedBackend(1)
-    root = Path(directory)
-    if not (root / files.MANIFEST).exists():
-        root = ranks.directory(root)
-
-    # One manifest, on any host, proves that all the shards were written.
-    found = _on_all_ranks(ranks, _LOAD, lambda: files.newest(root))
-    if not any(found.values()):
-        groups = listing(sorted(root.glob("group-*")))
-        raise FileNotFoundError(f"there is no checkpoint in {root}" + (f", but try {groups}" if groups else ""))
-    _, name, manifest = max((item for item in found.values() if item), key=lambda item: item[0])
-    folder, entries, shard = root / name, manifest["shards"], {}
+    root, shard = _root(directory, ranks), {}
+    found = _on_all_ranks(ranks, _LOAD, lambda: files.candidates(root))
+    folder, entries = _newest(root, found.values())
 
     own = entries[list(found).index(ranks.node_id)] if len(entries) == len(found) else None
     is_exact = own is not None and not ranks.anyone(not files.has_shard(folder, own), _LOAD)
@@ -151,9 +151,35 @@ def load_checkpoint(
         _on_all_ranks(ranks, _LOAD, lambda: bool(model.load_state_dict(shard["model"])))
     if optimizers:
         optimizers.load(shard, _LOAD)
+        _ROTATIONS.setdefault(optimizers.node, files.Rotation()).note(folder, entries)
     if shard.get("problem"):
         warnings.warn(shard["problem"], stacklevel=1)
     return shard["extra"]
+
+
+def _root(directory: str | os.PathLike[str], ranks: Ranks) -> Path:
+    root = check_path(directory, "use one, and copy it to or from there")
+    return root if files.is_checkpoint(root) else ranks.directory(root)
+
+
+def _newest(root: Path, found: Iterable[list[files.Candidate]]) -> tuple[Path, list[dict[str, Any]]]:
+    """Return the newest folder that is whole, given what each rank has found, and its entries.
+
+    One manifest, on any host, proves that all the shards were written.
+    """
+    folders: dict[str, files.Candidate] = {}
+    for numbers, path, shards in itertools.chain.from_iterable(found):
+        known = folders[path].shards if path in folders else []
+        folders[path] = files.Candidate(numbers, path, [a or b for a, b in itertools.zip_longest(known, shards)])
+    for _, path, shards in sorted(folders.values(), reverse=True):
+        if shards and all(shards):
+            return root / path, shards
+        warnings.warn(
+            f"{root / path} has no manifest and lacks some shards, as after a crash during a save, so it is skipped",
+            stacklevel=3,
+        )
+    groups = listing(sorted(root.glob("group-*")))
+    raise FileNotFoundError(f"there is no checkpoint in {root}" + (f", but try {groups}" if groups else ""))
 
 
 def _shards_to_merge(folder: Path, entries: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], list[str]]:

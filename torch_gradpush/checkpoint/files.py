@@ -1,20 +1,24 @@
-"""A checkpoint on disk: a numbered folder with one shard for each rank. It counts once it has a manifest."""
+"""A checkpoint on disk: a numbered folder with one shard for each rank. It counts once it has a manifest.
+
+A script that is pointed at one checkpoint's folder saves inside that folder, so the folders can be nested.
+"""
 
 import contextlib
 import hashlib
 import json
 import os
 import re
-import shutil
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 import torch
 from tqdm.utils import CallbackIOWrapper
 
 from ..errors import CheckpointError
 from ..state import safe_load
+from ..state.state_dict import KEY
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -25,20 +29,42 @@ def folder_name(number: int, step: int) -> str:
     return f"checkpoint-{number:06d}-step-{step}"
 
 
-def survey(root: Path) -> tuple[int, int]:
-    """Return the highest folder number in use, and that of the newest complete checkpoint.
+class Candidate(NamedTuple):
+    """A folder that a load may take, as one host sees it."""
 
-    0 means that there is none.
-    """
-    return max((number for number, _ in _folders(root)), default=0), max((n for n, _ in _whole(root)), default=0)
+    numbers: list[int]
+    """Those of the folders on the way to it. The newest has the highest."""
+    path: str
+    shards: list[Any]
+    """The manifest's entries. A folder without a manifest has None for each shard that is missing or damaged."""
 
 
-def newest(root: Path) -> tuple[int, str, dict[str, Any]] | None:
-    """Return the number, folder name and manifest of the newest complete checkpoint. ``root`` may itself be one."""
-    whole = [(0, root)] if (root / MANIFEST).exists() else _whole(root)
-    if not whole:
-        return None
-    number, folder = whole[-1]
+def is_checkpoint(folder: Path) -> bool:
+    return bool(_FOLDER.fullmatch(folder.name)) or (folder / MANIFEST).exists()
+
+
+def highest_number(root: Path) -> int:
+    return max((number for number, _ in _folders(root)), default=0)
+
+
+def candidates(root: Path) -> list[Candidate]:
+    """Return the newest checkpoint with a manifest, which may be ``root`` itself, and any later ones without."""
+    found: list[Candidate] = []
+    for numbers, folder in _newest_first(root, []):
+        if (folder / MANIFEST).exists():
+            return [*found, Candidate(numbers, str(folder.relative_to(root)), _listed_shards(folder))]
+        if paths := sorted(folder.glob("rank-*.pt")) if is_checkpoint(folder) else []:
+            found.append(Candidate(numbers, str(folder.relative_to(root)), _intact_shards(paths)))
+    return found
+
+
+def _newest_first(folder: Path, numbers: list[int]) -> Iterator[tuple[list[int], Path]]:
+    for number, inner in reversed(_folders(folder)):
+        yield from _newest_first(inner, [*numbers, number])
+    yield numbers, folder
+
+
+def _listed_shards(folder: Path) -> list[dict[str, Any]]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         if manifest["format"] > FORMAT:
@@ -50,7 +76,22 @@ def newest(root: Path) -> tuple[int, str, dict[str, Any]] | None:
             raise ValueError("its list of shards is incomplete")
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise CheckpointError(f"{folder / MANIFEST} is damaged ({error!r}).{_fallback(folder)}") from error
-    return number, "" if folder == root else folder.name, manifest
+    return manifest["shards"]
+
+
+def _intact_shards(paths: list[Path]) -> list[dict[str, Any] | None]:
+    """Rebuild a manifest's entries. A shard is a zip file with checksums, and says which of how many it is."""
+    entries: list[dict[str, Any] | None] = []
+    for path in paths:
+        with contextlib.suppress(zipfile.BadZipFile, RuntimeError), zipfile.ZipFile(path) as archive:
+            if archive.testzip() is None:
+                optimizer = safe_load.load(path, mmap=True)["optimizer"]
+                group = optimizer["param_groups"][0]
+                if place := group[KEY]["place"]:  # A state from before the first step has none, and holds no work.
+                    nodes = len(optimizer["state"][group["params"][0]][KEY]["push_sum_weight"])
+                    entries += [None] * (max(place[0] + 1, place[1] // nodes) - len(entries))
+                    entries[place[0]] = _entry(path)
+    return entries
 
 
 def write_shard(folder: Path, rank: int, shard: dict[str, Any], progress: Callable[[int], object]) -> dict[str, Any]:
@@ -64,6 +105,10 @@ def write_shard(folder: Path, rank: int, shard: dict[str, Any], progress: Callab
         raise CheckpointError(reason)
     # The shard is read back, because older checkpoints may be removed only once this one is known to open.
     safe_load.load(path, mmap=True)
+    return _entry(path)
+
+
+def _entry(path: Path) -> dict[str, Any]:
     return {"file": path.name, "bytes": path.stat().st_size, "sha256": _digest(path)}
 
 
@@ -96,37 +141,51 @@ def read_shard(folder: Path, entry: dict[str, Any], mmap: bool = False) -> dict[
     return safe_load.load(path, mmap)
 
 
-def prune(current: Path, keep: int) -> None:
-    """Remove the folders older than ``current``, except number ``keep``."""
-    for number, folder in _folders(current.parent):
-        if folder == current:
-            return
-        if number != keep:
-            remove(folder)
+class Rotation:
+    """The checkpoints that one run has loaded or written, which are the only ones that it may remove."""
+
+    def __init__(self) -> None:
+        self._shards: dict[Path, list[dict[str, Any]]] = {}
+
+    def note(self, folder: Path, shards: list[dict[str, Any]]) -> None:
+        self._shards.pop(folder := folder.resolve(), None)
+        self._shards[folder] = shards
+
+    def prune(self, root: Path) -> None:
+        """Remove those in ``root`` but for the two that were noted last."""
+        for folder in [folder for folder in self._shards if folder.parent == root.resolve()][:-2]:
+            shards = self._shards.pop(folder)
+            with contextlib.suppress(OSError, CheckpointError):
+                if _listed_shards(folder) == shards:  # The folder may since have been replaced by another run's.
+                    _remove(folder, [Path(entry["file"]).name for entry in shards])
 
 
-def remove(folder: Path) -> None:
-    """Remove a checkpoint, which other ranks may be doing too.
+def discard(folder: Path, rank: int) -> None:
+    """Remove what this rank has written of a save that failed."""
+    _remove(folder, [f"rank-{rank}.pt", f"{MANIFEST}.{rank}.draft"])
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    """Remove those files, and the folder if it holds no others. Other ranks may be doing that too.
 
     The manifest goes first, so that an interrupted removal never looks complete.
     """
     with contextlib.suppress(OSError):
-        (folder / MANIFEST).unlink(missing_ok=True)
-        shutil.rmtree(folder, ignore_errors=True)
+        for name in (MANIFEST, *names):
+            (folder / name).unlink(missing_ok=True)
+        folder.rmdir()
 
 
 def _folders(root: Path) -> list[tuple[int, Path]]:
-    paths = root.iterdir() if root.exists() else ()
+    paths = root.iterdir() if root.is_dir() else ()
     return sorted((int(match[1]), path) for path in paths if (match := _FOLDER.fullmatch(path.name)))
 
 
-def _whole(root: Path) -> list[tuple[int, Path]]:
-    return [(number, folder) for number, folder in _folders(root) if (folder / MANIFEST).exists()]
-
-
 def _fallback(folder: Path) -> str:
-    others = [other for _, other in _whole(folder.parent) if other != folder]
-    return f" To go back to the other checkpoint, load {others[-1]}" if others else ""
+    others = [other for _, other in _folders(folder.parent) if other != folder and (other / MANIFEST).exists()]
+    if others:
+        return f" To go back to the other checkpoint, load {others[-1]}"
+    return f" To go back to {folder.parent}, move {folder.name} out of it" if is_checkpoint(folder.parent) else ""
 
 
 def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
