@@ -12,6 +12,7 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
+from . import interrupts
 from .optimizer import GradientPush
 from .state.groups import signed_lr
 from .state.replica import REPLICAS
@@ -192,7 +193,8 @@ def _register_hooks() -> None:
     @torch.compiler.disable
     def after_step(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         for follower in reversed(list(_FOLLOWERS)):  # The newest goes first, and claims what an older one also holds.
-            follower.after_step(optimizer)
+            with interrupts.held_back():
+                follower.after_step(optimizer)
         if _WATCHED_MODULES:
             _look_for_ungossiped(optimizer)
 

@@ -188,6 +188,13 @@ class Backend(Ranks):
     def at_close(self, callback: Callable[[], None]) -> None:
         """Have ``callback`` called once the connections have been closed."""
 
+    def meet(self, numbers: list[int], activity: str) -> list[int]:
+        """Collective: begin a collective of the user's, and return the ranks' largest ``numbers``.
+
+        A peer that meanwhile waits in a step for this rank's share raises PeerError, without waiting for the timeout.
+        """
+        return numbers
+
     def announce(self, **fields: Any) -> None:
         """Put these fields in this rank's status, which the connected peers get in the background."""
 

@@ -1,5 +1,6 @@
 """One process's part in a job. The front ends and the adapters reach everything below through ``Node``."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 
+from .. import interrupts
 from ..backends import Backend, Ranks
 from ..backends.distributed.backend import world_size
 from ..consensus import measurement, model_state, z_bar
@@ -37,12 +39,12 @@ class Node:
         self._position = LoopPosition(0, 0)
         self._collectives_before_joining = 0
         self._listeners: list[Callable[[], None]] = []
-        self._loads = self._steps_since_load = self._steps_since_synchronize = 0
+        self._met_at = self._loads = self._steps_since_load = self._steps_since_synchronize = 0
         self.meetings = 0
         """How often all ranks have come together for a collective of the user's."""
         self.loop_number: int | None = None
         """The number that ``job_steps`` has last yielded, while its loop runs."""
-        self._began_without_group = self._warned_of_buffers = False
+        self._began_without_group = self._warned_of_buffers = self._has_held_back_ctrl_c = False
 
     @property
     def backend(self) -> Backend:
@@ -132,14 +134,35 @@ class Node:
             self._collectives_before_joining -= 1
         return is_skipped
 
-    def _begin_collective(self, call: str, compare: bool = True) -> bool:
+    def _begin_collective(self, call: str, is_save: bool = False) -> bool:
         """Start a collective of the user's. Return False if this rank has to skip it."""
         if self._skips_collective():
             return False
-        if compare:
+        if self.options.asynchronous or not is_save:
             self.agree(call)
-        self._quiesce(call)
+        if self.options.asynchronous or self._take_missing_steps(call, is_save):
+            self._quiesce(call)
         return True
+
+    def _take_missing_steps(self, call: str, is_save: bool) -> bool:
+        """Collective: bring synchronous ranks to one step, with steps that only gossip. Return whether they are.
+
+        A Ctrl-C stops each rank where it happens to be. A save catches up only after one: otherwise the user's own
+        record of the step would not match.
+        """
+        own = [self.steps, -self.steps, self._was_interrupted(), self._phase in (Phase.IN_STEP, Phase.INTERRUPTED)]
+        last, first_negated, was_interrupted, is_halfway = self.backend.meet(own, call)
+        if is_halfway or (is_save and not was_interrupted and last > -first_negated):
+            return False
+        while self.steps < last:
+            self.skip_step()
+        self._met_at = last
+        return True
+
+    def _was_interrupted(self) -> bool:
+        """Return whether a Ctrl-C may have left this rank at another step than its peers."""
+        is_pressed = self._has_held_back_ctrl_c or isinstance(sys.exc_info()[1], KeyboardInterrupt)
+        return is_pressed and self._met_at != self.steps and bool(self._backend and len(self._backend.node_ids) > 1)
 
     def _quiesce(self, call: str) -> None:
         self.engine.quiesce(self.backend, call, self._on_regroup)
@@ -181,7 +204,8 @@ class Node:
             return self._backend
 
         if self._phase is not Phase.AVERAGED:
-            self.engine.on_gradients(params, last, ready)
+            with interrupts.held_back():
+                self.engine.on_gradients(params, last, ready)
 
     def prepare_step(self) -> None:
         """Get ready for ``step``. This is collective at first use, after a change or a load, and to unfreeze."""
@@ -190,6 +214,11 @@ class Node:
         self._startup.check_ddp(self.backend)
 
     def step(self, has_local_step: bool = True) -> None:
+        with interrupts.held_back():
+            self._step(has_local_step)
+            self._has_held_back_ctrl_c = interrupts.is_pending()
+
+    def _step(self, has_local_step: bool) -> None:
         backend = self.backend
         self._phase, self._position = Phase.IN_STEP, LoopPosition(self.engine.next_step(), 0)
         self._follow_penalties()
@@ -314,7 +343,7 @@ class Node:
         call, backend = "ConsensusMonitor", self._backend
         if not backend or backend.failed:
             return
-        if self._phase is not Phase.AVERAGED and self._begin_collective(call, compare=False):
+        if self._phase is not Phase.AVERAGED and self._begin_collective(call, is_save=True):
             backend.drain(call)
             self.engine.finish_measuring(backend, call, self._on_regroup)
         backend.drain(call)
@@ -341,10 +370,9 @@ class Node:
     def begin_save(self, call: str) -> bool:
         """Collective: raise unless the ranks are at one step. Return False if a newcomer has to skip this save."""
         # Asynchronous ranks have to meet to be at one step, and cannot do that from inside one.
-        must_meet = self.options.asynchronous
-        if must_meet and self._phase in (Phase.IN_STEP, Phase.INTERRUPTED):
+        if self.options.asynchronous and self._phase in (Phase.IN_STEP, Phase.INTERRUPTED):
             check_same_step({self.backend.node_id: (self.steps, True)}, call)
-        if not self._begin_collective(call, compare=must_meet):
+        if not self._begin_collective(call, is_save=True):
             return False
         halfway = self._phase is Phase.IN_STEP or (self._phase is Phase.INTERRUPTED and len(self.backend.node_ids) > 1)
         check_same_step(self.backend.gather([self.steps, halfway], call), call)
@@ -389,7 +417,8 @@ class Node:
                 stacklevel=3,
             )
         self.build()
-        return state_dict.pack(self.replica, self._rounds())
+        # After a Ctrl-C, a peer may never send its part of the rounds in flight.
+        return state_dict.pack(self.replica, Rounds.NONE if self._was_interrupted() else self._rounds())
 
     def portable_state_dict(self) -> dict[str, Any]:
         """Return a state that goes with the consensus model, at any world size. This waits for no peer."""

@@ -49,6 +49,7 @@ def check_same_step(places: dict[int, tuple[int, bool]], call: str) -> None:
     else:
         return
     raise CheckpointError(
-        f"{call} was refused and changed nothing: {problem}. Save after the same step on every rank. A signal handler "
-        "or a clock should only set a flag, on which the ranks then agree, as docs/checkpoints.md shows"
+        f"{call} was refused and changed nothing: {problem}. Save after the same step on every rank, or after "
+        "synchronize(). A signal handler or a clock should only set a flag, on which the ranks then agree, as "
+        "docs/checkpoints.md shows"
     )

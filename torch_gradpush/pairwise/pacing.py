@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from .. import interrupts
 from .link import Link
 
 _LEAD, _LEAD_STEPS = 0.01, 3
@@ -59,7 +60,7 @@ class Pacer:
 
     def wait(self, others: Callable[[], dict[int, LoopFraction]], exchange: Callable[[], None]) -> None:
         """Sleep, and go on exchanging, while this rank is too far ahead of one that is still stepping."""
-        while (slowest := self._slowest(others())) is not None:
+        while not interrupts.is_pending() and (slowest := self._slowest(others())) is not None:
             self._awaited = slowest, time.monotonic()
             time.sleep(0.003)
             exchange()

@@ -152,6 +152,9 @@ class SynchronousEngine(Engine):
     def review_gradients(self, altered: bool) -> None:
         self._early_push.before_step(altered)
 
+    def quiesce(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
+        self.rule.apply_overdue_rounds()
+
     def shares(self) -> Iterator[list[Share]]:
         for bucket in self.rule.buckets:
             bucket.read()

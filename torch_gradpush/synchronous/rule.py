@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
+from .. import interrupts
 from ..backends import Backend, Route
 from ..descent import average_weight
 from ..state.groups import ParameterGroups
@@ -61,9 +62,10 @@ class Rule:
 
         for bucket in self.buckets:
             # 3. Mix: subtract the shares that were sent, add those that have come, and set z = x / y.
-            _wait(bucket, k)
+            has_arrived = _wait(bucket, k)
             with _profiled("mix"):
-                bucket.push_sum.apply_rounds(k)
+                if has_arrived:
+                    bucket.push_sum.apply_rounds(k)
                 bucket.write()
 
                 # 4. Average: z_hat <- z_hat + 2 / (k + 1) (z - z_hat).
@@ -73,6 +75,15 @@ class Rule:
                 bucket.count_step(k)
         self.steps = k
         self._routes.clear()
+
+    @torch.no_grad()
+    def apply_overdue_rounds(self) -> None:
+        """Apply the rounds that a Ctrl-C has left in flight."""
+        for bucket in self.buckets:
+            if bucket.push_sum.wait(self.steps):
+                bucket.read()
+                bucket.push_sum.apply_rounds(self.steps)
+                bucket.write()
 
     def _stepsizes(self) -> list[float]:
         return [self._groups.stepsize(index, self.steps + 1) for index in range(len(self._groups.all))]
@@ -134,8 +145,18 @@ class Rule:
 
 
 def _wait(bucket: Bucket, step: int) -> bool:
-    with _profiled("wait"):
-        return bucket.push_sum.wait(step)
+    """Return whether rounds are due and have arrived.
+
+    A Ctrl-C ends the wait, as the peers may have had one too. The step is whole all the same: its round stays in
+    flight, as with a delay, until the next step or collective.
+    """
+    try:
+        with _profiled("wait"):
+            return bucket.push_sum.wait(step)
+    except KeyboardInterrupt:
+        if not interrupts.is_pending():
+            raise
+        return False
 
 
 def _profiled(phase: str) -> AbstractContextManager[object]:

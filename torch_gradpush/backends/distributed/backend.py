@@ -8,6 +8,7 @@ import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,6 +33,8 @@ from .transport.ordered import OrderedTransfers, uses_nccl
 
 _USERS: dict[str, "weakref.WeakSet[DistributedBackend]"] = {}
 """The optimizers' backends on each process group."""
+_SIGNAL_SECONDS = 1.0
+"""A peer may have left its loop for a Ctrl-C that is about to reach this rank too."""
 
 
 def world_size(group: dist.ProcessGroup | None = None) -> int:
@@ -84,6 +87,7 @@ class DistributedBackend(Backend):
     def __init__(self, connections: Connections, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
         self.connections, self.store, self._group = connections, store, group
         self.membership: Membership | None = None
+        self._meetings = 0
         self._may_use_group = group is not None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
         self.node_id, self.node_ids = connections.node_id, connections.node_ids
@@ -247,12 +251,19 @@ class DistributedBackend(Backend):
         )
 
     def _waiting_for(self, task: Task) -> Callable[[], Any]:
-        handle = self.connections.submit(task)
+        handle, step = self.connections.submit(task), self.connections.step + 1
+
+        def check_in_step(since: float) -> None:
+            if (blocked := handle.waiter.blocked) and time.perf_counter() > since + _SIGNAL_SECONDS:
+                meeting, their_steps = self.announced("meeting").get(blocked.message.peer, (0, 0))
+                if meeting > self._meetings and their_steps < step:
+                    self.connections.give_up("timeout", blocked.message.peer, "step()")
 
         def wait() -> Any:
             if not handle.done() or handle.lost:
                 start = time.perf_counter()
-                self.connections.wait(handle, "step()")
+                # A newcomer has not counted the earlier meetings.
+                self.connections.wait(handle, "step()", None if self.membership else partial(check_in_step, start))
                 self.wait_seconds += time.perf_counter() - start
             return handle.result()
 
@@ -297,11 +308,18 @@ class DistributedBackend(Backend):
     def wait_until(self, done: Callable[[float], bool], culprit: Callable[[], int | None], activity: str) -> None:
         self.connections.wait_until(done, culprit, activity)
 
-    def barrier(self, activity: str, meanwhile: Callable[[], None], number: int = 0) -> int:
-        def task(collective: Collective) -> Task:
-            return collective.reduce(torch.tensor([number], device="cpu"), torch.Tensor.clamp_min_)
+    def meet(self, numbers: list[int], activity: str) -> list[int]:
+        self._meetings += 1
+        return self._largest(numbers, activity, partial(self.announce, meeting=(self._meetings, self.connections.step)))
 
-        return int(self._collective(task, activity, meanwhile))
+    def barrier(self, activity: str, meanwhile: Callable[[], None], number: int = 0) -> int:
+        return self._largest([number], activity, meanwhile)[0]
+
+    def _largest(self, numbers: list[int], activity: str, meanwhile: Callable[[], None]) -> list[int]:
+        def task(collective: Collective) -> Task:
+            return collective.reduce(torch.tensor(numbers, dtype=torch.int64, device="cpu"), torch.Tensor.clamp_min_)
+
+        return self._collective(task, activity, meanwhile).tolist()
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
         return self._collective(lambda collective: collective.reduce(tensor, combine), activity)

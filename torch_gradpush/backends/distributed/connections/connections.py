@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 import torch
 import torch.distributed as dist
 
+from .... import interrupts
 from ....errors import PeerError, exit_error
 from .diagnosis import FailurePolicy, diagnose
 from .handshake import Records
@@ -269,9 +270,11 @@ class Connections:
         The timeout runs only while no bytes move in the job, because the peer may be waiting for those bytes.
         """
         self.active_at = started = time.monotonic()
-        while not done(_POLL):
+        while not done(0 if interrupts.is_pending() else _POLL):
             self.active_at = now = time.monotonic()
             started = max(started, self._traffic.at)
+            if interrupts.is_pending():
+                raise KeyboardInterrupt
             self.check()
             if (peer := culprit()) is None:
                 continue

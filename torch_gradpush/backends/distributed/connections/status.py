@@ -42,6 +42,8 @@ class Status(NamedTuple):
     """With ``total_steps``, the fraction of its loop that the rank has done, and the seconds of its step."""
     neighbours: list[int] | None = None
     """While an asynchronous rank is taking steps, the neighbours that the topology gives it."""
+    meeting: tuple[int, int] | None = None
+    """The number of the last of the user's collectives in which a synchronous rank has had to wait, and its step."""
     strong_convexities: tuple[int, list[float]] | None = None
     """The step of the last change to a penalty, and each group's ``mu`` since then."""
     missing_gradients: tuple[int, int, list[int], list[int]] | None = None
