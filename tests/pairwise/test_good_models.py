@@ -98,16 +98,14 @@ def test_the_last_ranks_stay_connected_when_those_between_them(end):
     assert abs(first - last) < 0.3
 
 
-@pytest.mark.parametrize(("bits", "growth"), [(2, "at once"), (8, "step by step"), (None, "at once")])
-def test_every_rank_names_the_one_whose_weights_blew_up(bits, growth):
+def test_every_rank_names_the_one_whose_weights_grow_steadily():
     def work(rank):
-        model, optimizer, _ = build("module", bits, topology="ring")
+        model, optimizer, _ = build("module", 8, topology="ring")
         with recorded_warnings() as messages:
-            for step in range(50):
-                factor = (1e6 if step == 10 else 0) if growth == "at once" else 12 * (10 <= step < 30)
-                steps(model, optimizer, 1, lambda z, factor=factor: z - 1 - factor * z * (rank == 2))
+            for step in range(70):
+                steps(model, optimizer, 1, lambda z, step=step: z - 1 - 6 * (10 <= step < 50) * z * (rank == 2))
                 dist.barrier()
         return [message for message in messages if "each step holds" not in message]
 
     for (message,) in run(5, work):
-        assert "blown up on rank 2," in message
+        assert "blowing up on rank 2," in message

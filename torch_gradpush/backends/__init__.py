@@ -195,6 +195,13 @@ class Backend(Ranks):
         """
         return numbers
 
+    def note_size(self, step: int, size: float) -> None:
+        """Record how large this rank's weights have been up to that step's local step, for any peer that asks."""
+
+    def sizes_of_peers(self, step: int) -> list[float]:
+        """Wait until the connected peers have noted their sizes for that step or a later one, and return those."""
+        return []
+
     def announce(self, **fields: Any) -> None:
         """Put these fields in this rank's status, which the connected peers get in the background."""
 

@@ -6,7 +6,7 @@ import statistics
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from enum import Enum, auto
 from functools import partial
@@ -17,7 +17,8 @@ import torch
 
 from ..backends import Connection
 from ..consensus.measurement import Pace
-from ..finite import within
+from ..finite import update_error, within
+from ..growth import blow_up_error
 from .arithmetic import Encoding, Gains, Pairing, available_weight, in_blocks
 from .chunk_cycle import LARGEST_CHUNK, ChunkCycle, Throughput
 from .divergence import Divergence
@@ -89,7 +90,7 @@ class PairwiseGossip:
         self._offset = Offset(parameters.layout)
         self._step = self._last_credited_step = step
         self.staleness = Staleness()
-        self.divergence.start_from(parameters.largest_magnitude())
+        self.divergence.start_from(parameters.largest_magnitude(), parameters.layout.width)
 
     def restart_references(self) -> None:
         """Set every link's reference to the parameters, for when all ranks hold the same ones.
@@ -129,7 +130,7 @@ class PairwiseGossip:
         self.loads.note_load(own_step)
         self._from_before_load = WeakSet(exchange for link in self.links for exchange in link.exchanges)
         self.staleness.note_caught_up()
-        self.divergence.start_from(self._parameters.largest_magnitude())
+        self.divergence.start_from(self._parameters.largest_magnitude(), self._parameters.layout.width)
         self._offset = Offset(self._parameters.layout)
         if self.tracker:
             self.tracker.restart()
@@ -138,7 +139,7 @@ class PairwiseGossip:
         """Apply the finished exchanges, answer the peers' requests and make new ones. This waits for nothing.
 
         ``step`` is the job's number for this step, and ``own_step`` the count in this rank's loop, which may be lower.
-        Return the chunks that could not be sent, because they were not finite or too large.
+        Return the chunks that could not be sent, because they were not finite, too large or blown up.
         """
         self._own_step, is_training = own_step, activity is Activity.TRAINING
         if is_training:
@@ -148,7 +149,7 @@ class PairwiseGossip:
         self._step, self._has_stepped_since_close = step, True
         new_steps = max(is_training, self._note_job_step(self.job_step))
         self._credited_steps += new_steps
-        self.divergence.note_steps(new_steps)
+        self.divergence.growth.note_steps(new_steps)
         if activity is not Activity.WAITING:
             self.loads.follow([link.sender for link in self.links], own_step)
         self._follow_graph()
@@ -162,14 +163,15 @@ class PairwiseGossip:
                     self.tracker.review(self.step_seconds, is_training)
         return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
 
-    def out_of_range(self, chunks: Iterable[Chunk]) -> tuple[int, torch.Tensor] | None:
-        """Return the position and the values of a tensor in the chunks that cannot be sent. This reads them anew."""
+    def check_range(self, chunks: Iterable[Chunk], where: Callable[[int], str]) -> None:
+        """Read the chunks anew, and raise if a tensor cannot be sent. ``where`` describes the one at a position."""
         for chunk in chunks:
             parts = self._parameters.read(chunk).split(self._lengths(chunk))
             for segment, values in zip(self._parameters.layout.segments(chunk), parts):
                 if not within(values, self.encoding.limit):
-                    return segment.position, values
-        return None
+                    raise update_error(where(segment.position), values, self.encoding)
+                if not within(values, self.divergence.growth.bound):
+                    raise blow_up_error(where(segment.position))
 
     def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[None]:
         """Return the block for the local step of these parameters, in which tracking corrects their gradients."""

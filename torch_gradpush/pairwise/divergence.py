@@ -1,38 +1,48 @@
-"""Noticing that some rank's weights have blown up, and which rank's did so first."""
+"""Keeping weights that have blown up out of the exchanges, and finding the rank on which that began."""
 
+from ..growth import Growth, is_far_larger
 from .messages import NOBODY, THE_SENDER, Sender
-
-_FACTOR = 20
-_GROWTH_A_STEP = 1.003
-"""Healthy weights grow too, but need a thousand steps or more to grow by ``_FACTOR``."""
 
 
 class Divergence:
     """Compares the largest element of each chunk that this rank sends with what its weights have been.
 
-    The news travels with the very message that carries the large values. So a rank that is dragged along has heard of
-    the origin before its own weights are large.
+    The news travels with the very message that carries the large values. So a rank that is dragged along by steady
+    growth has heard of the origin before its own weights are large.
     """
 
     def __init__(self) -> None:
         self.origin = NOBODY
         """The node id of the rank where it began, or ``THE_SENDER`` for this rank."""
-        self._usual = self._largest = 1.0
+        self.growth = Growth()
+        self._width = self._jumped_at = 0
+        self._peak = 1.0
         self._is_reported = False
 
-    def start_from(self, largest: float) -> None:
-        # Weights that start near zero may soon be of the order of one.
-        self._usual = self._largest = max(1.0, largest)
+    def start_from(self, largest: float, width: int) -> None:
+        self.growth, self._width, self._jumped_at, self._peak = Growth(largest), width, 0, max(1.0, largest)
 
-    def note_steps(self, steps: int) -> None:
-        self._usual = min(self._largest, self._usual * _GROWTH_A_STEP ** min(steps, 10_000))
-
-    def check(self, sender: Sender, largest: float) -> Sender:
-        """Take in the largest magnitude in a chunk, and return the ``sender`` for its message."""
-        self._largest = max(self._largest, largest)
-        if self.origin == NOBODY and largest > _FACTOR * self._usual:
+    def check(self, sender: Sender, largest: float, length: int) -> Sender:
+        """Take in the largest magnitude in a chunk of that length, and return the ``sender`` for its message."""
+        self._peak = max(self._peak, largest)  # A slower peer that makes the same jump must still see this one.
+        if has_jumped := largest > self.growth.bound:
+            self._jumped_at = self._jumped_at or sender.own_step
+        else:
+            self.growth.accept(largest, length / self._width)
+        if self.origin == NOBODY and self.growth.is_unusual:
             self.origin = THE_SENDER
-        return sender._replace(diverged=self.origin)
+        return sender._replace(diverged=self.origin, largest=self._peak, jumped_at=has_jumped * self._jumped_at)
+
+    def judge(self, own: Sender, peer: Sender) -> bool:
+        """Return whether this rank has blown up, given what both ends of an exchange have said of its chunk."""
+        if not (own.jumped_at and peer.largest):
+            return False
+        if not is_outsized(own, peer):
+            self.growth.accept(own.largest, 0)
+            self._jumped_at = 0
+            return False
+        # A slower peer may yet make the same jump, when its own loop gets there.
+        return peer.own_step >= own.jumped_at
 
     def hear(self, node_id: int, sender: Sender) -> None:
         if self.origin == NOBODY and sender.diverged != NOBODY:
@@ -46,8 +56,13 @@ class Divergence:
         return self.origin
 
 
+def is_outsized(one: Sender, other: Sender) -> bool:
+    """Return whether only ``one`` end's chunk has jumped. A stale end is behind anyway, and has to follow."""
+    return bool(one.jumped_at) and is_far_larger(one.largest, other.largest) and not other.is_stale
+
+
 def blow_up_warning(kind: str, name: object) -> str:
     return (
-        f"the weights have blown up on {kind} {name}, to over {_FACTOR} times their recent size, and gossip spreads "
-        f"that to all. Check that {kind}'s lr and data, and load an earlier checkpoint on every {kind}"
+        f"the weights are blowing up on {kind} {name}, step by step, and gossip spreads that to all. Check that "
+        f"{kind}'s lr and data, and load an earlier checkpoint on every {kind}"
     )

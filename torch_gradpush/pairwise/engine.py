@@ -1,6 +1,7 @@
 """Pairwise gossip as an ``Engine``: numbering the steps, and bringing the ranks to one of them for a collective."""
 
 import socket
+import statistics
 import time
 import warnings
 import weakref
@@ -18,7 +19,7 @@ from ..consensus.measurement import Monitor, Snapshot
 from ..consensus.progress import ProgressBar
 from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..errors import memory_limit
-from ..finite import update_error
+from ..growth import blow_up_error, is_far_larger
 from ..options import Options
 from ..state.groups import ParameterGroups, describe_parameter, signed_lr
 from .arithmetic import Encoding
@@ -229,9 +230,8 @@ class PairwiseEngine(Engine):
 
     def _exchange(self, backend: Backend, activity: Activity) -> None:
         self._neighbours.announce(self.gossip.step_seconds)
-        if found := self.gossip.out_of_range(self.gossip.step(self._steps, self._own_steps, activity)):
-            position, values = found
-            raise update_error(self._where(backend, self._steps, self.params[position]), values, self.gossip.encoding)
+        unsent = self.gossip.step(self._steps, self._own_steps, activity)
+        self.gossip.check_range(unsent, lambda position: self._where(backend, self._steps, self.params[position]))
 
     def _where(self, backend: Backend, step: int, param: torch.Tensor) -> str:
         return f"{describe_parameter(self._groups.all, param)} on rank {backend.node_id} at step {step}"
@@ -344,9 +344,21 @@ class PairwiseEngine(Engine):
             yield _share(parameters.read(chunk))
 
     def synchronize(self, backend: Backend, activity: str) -> None:
+        self._check_sizes(backend, activity)
         self._move_to_mean(backend, self._states.parameters.read, activity)
         self._local_ranks.lead(self.gossip.restart_references)
         self.gossip.loads.adopt(self._most_loads)
+
+    def _check_sizes(self, backend: Backend, activity: str) -> None:
+        """Collective: raise on all ranks if one has blown up since its last exchanges."""
+        own = self._local_ranks.lead(
+            lambda: [self._states.parameters.largest_magnitude(), self.gossip.divergence.growth.bound]
+        )
+        ranks = backend.gather(own, activity)
+        typical = statistics.median_low(size for size, _ in ranks.values())
+        for node_id, (size, bound) in ranks.items():
+            if size > bound and is_far_larger(size, typical):
+                raise blow_up_error(f"the last steps on rank {node_id}")
 
     def _move_to_mean(self, backend: Backend, read: Callable[[Chunk], torch.Tensor], activity: str) -> None:
         parameters = self._states.parameters

@@ -6,7 +6,7 @@ import torch
 
 from ..finite import largest_magnitude
 from .arithmetic import Gains, Pairing
-from .divergence import Divergence
+from .divergence import Divergence, is_outsized
 from .messages import Kind, Message, Sender
 
 
@@ -45,7 +45,7 @@ class Exchange:
         if request.checksum != pairing.checksum():
             pairing.reset_reference()
             answer = answer._replace(kind=Kind.MISMATCH)
-        elif self._can_send(z):
+        elif self._can_send(z) and self._may_mix(request.sender):
             payload, gains = pairing.encode(z), b""
             self.difference = pairing.mix(request.payload)
             is_mutual = self.sender.is_stale == request.sender.is_stale
@@ -59,6 +59,7 @@ class Exchange:
         return answer
 
     def take_answer(self, answer: Message) -> None:
+        self.is_out_of_range = self._divergence.judge(self.sender, answer.sender)
         if answer.kind == Kind.MISMATCH:
             self._pairing.reset_reference()
         elif answer.kind == Kind.ANSWER:
@@ -83,8 +84,12 @@ class Exchange:
         largest = largest_magnitude(z)
         self.is_out_of_range = not largest <= self._pairing.encoding.limit
         if not self.is_out_of_range:
-            self.sender = self._divergence.check(self.sender, largest)
+            self.sender = self._divergence.check(self.sender, largest, self.chunk.length)
         return not self.is_out_of_range
+
+    def _may_mix(self, peer: Sender) -> bool:
+        self.is_out_of_range = self._divergence.judge(self.sender, peer)
+        return not (is_outsized(self.sender, peer) or is_outsized(peer, self.sender))
 
     def _finished(self, message: Message) -> Message:
         self.bytes_sent = len(message.header()) + len(message.payload)

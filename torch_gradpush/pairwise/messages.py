@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .layout import Chunk
 
 _HEADER = struct.Struct("<BqqqdQfBII")
-_SENDER = struct.Struct("<qfHId?Iqqq")
+_SENDER = struct.Struct("<qfHId?Iqqqdq")
 NOBODY, THE_SENDER = -1, -2
 
 
@@ -45,6 +45,10 @@ class Sender(NamedTuple):
     diverged: int = NOBODY
     """The node id of the first rank whose weights blew up, or ``THE_SENDER``."""
     own_step: int = 0
+    largest: float = 0.0
+    """The largest magnitude that the rank has read so far, or 0 if that does not include the message's chunk."""
+    jumped_at: int = 0
+    """If that chunk has jumped, the count in the rank's own loop at which it first saw one."""
 
 
 class Message(NamedTuple):

@@ -14,7 +14,6 @@ import torch
 from ..backends import PROTOCOL
 from ..consensus.averaging import statistics_weight
 from ..errors import listing, memory_limit
-from ..finite import update_error
 from ..options import Options
 from ..pairwise.arithmetic import Encoding
 from ..pairwise.core import Activity, PairwiseGossip
@@ -192,9 +191,10 @@ class Member:
         self._warn_if_cut_off()
 
     def _check_range(self, chunks: Iterable[Chunk]) -> None:
-        if found := self.gossip.out_of_range(chunks):
-            where = f"parameter {[*self.model.named][found[0]]!r} on site {self._name} at step {self.step}"
-            raise update_error(where, found[1], self._encoding)
+        names = self.model.named
+        self.gossip.check_range(
+            chunks, lambda position: f"parameter {[*names][position]!r} on site {self._name} at step {self.step}"
+        )
 
     def _warn_if_cut_off(self) -> None:
         if sessions := self._network.sessions:

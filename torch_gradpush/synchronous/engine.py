@@ -13,6 +13,7 @@ from ..consensus import z_bar
 from ..consensus.measurement import Monitor, Snapshot
 from ..consensus.progress import ProgressBar
 from ..engine import START_UP, Callback, Engine, Record, Rounds
+from ..growth import Growth
 from ..options import Options
 from ..state.groups import ParameterGroups, device_facts
 from ..state.records import history
@@ -32,8 +33,9 @@ class SynchronousEngine(Engine):
 
     def __init__(self, options: Options, groups: ParameterGroups, step_base: Callback | None) -> None:
         self._options, self._groups, self.params = options, groups, []
-        local_step = WrappedStep(step_base) if step_base else TrackedStep() if options.tracking else LocalStep()
-        self.rule = Rule(groups, local_step, options.topology, options.delay)
+        growth = Growth()
+        local_step = WrappedStep(step_base, growth) if step_base else TrackedStep() if options.tracking else LocalStep()
+        self.rule = Rule(groups, local_step, growth, options.topology, options.delay)
         # A delay already hides the transfer behind the next step. In the other cases only step() knows the update.
         self._early_push = EarlyPush(self.rule, groups, enabled=not (step_base or options.tracking or options.delay))
         self._agreed_buckets: list[Bucket] = []

@@ -1,4 +1,4 @@
-"""Stopping a non-finite update before it is sent."""
+"""Stopping an update that is not finite, or has blown up, before it is sent."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 
 from ..backends import Backend
 from ..finite import ADVICE, gradient_error, gradients_of, update_error, within
+from ..growth import Growth, blow_up_error, is_far_larger
 from ..state.groups import Group, describe_parameter
 from .bucket import Bucket
 
@@ -15,12 +16,40 @@ def in_range(bucket: Bucket) -> bool:
     return within(bucket.push_sum.values, bucket.push_sum.wire.limit)
 
 
-def check_values(buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:
-    """Raise unless all buckets are ``in_range``. A norm is the quickest bound, and the host reads all norms at once."""
-    norms = _read([torch.linalg.vector_norm(bucket.push_sum.values) for bucket in buckets], buckets)
+def check_values(buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> float:
+    """Raise unless all buckets are ``in_range``, and return the size of their weights for ``check_size``.
+
+    A norm is the quickest bound, and the host reads all norms at once.
+    """
+    tracked = [bucket.z for bucket in buckets if "tracker" in bucket.kept]
+    tensors = [*(bucket.push_sum.values for bucket in buckets), *tracked]
+    norms = _read([torch.linalg.vector_norm(tensor) for tensor in tensors], buckets)
     for bucket, norm in zip(buckets, norms):
         if not norm <= bucket.push_sum.wire.limit and not in_range(bucket):
             _report(bucket, groups, backend, step)
+    return _size(buckets, norms[len(tracked) :])
+
+
+def _size(buckets: list[Bucket], norms: list[float]) -> float:
+    return max((norm * _mass(bucket) for bucket, norm in zip(buckets, norms)), default=0.0)
+
+
+def _mass(bucket: Bucket) -> float:
+    """Return what a bucket's norm counts for. A small ``y`` makes a step long, and weighs as much less in a mix."""
+    weight = bucket.push_sum.weight
+    return min(1.0, weight.item()) if weight.numel() == 1 else 1.0
+
+
+def check_size(growth: Growth, size: float, backend: Backend, step: int, pushes: bool) -> None:
+    """Raise if this rank's weights have jumped and most of its peers' have not. Only then does it wait for them."""
+    backend.note_size(step, max(size, growth.largest))  # A peer that asks later must still see a jump of this step.
+    if size > growth.bound:
+        sizes = backend.sizes_of_peers(step)
+        if 2 * sum(is_far_larger(size, theirs) for theirs in sizes) > len(sizes):
+            raise blow_up_error(f"step {step} on rank {backend.node_id}")
+    growth.note_steps(1)
+    # In a simulation all the nodes are one job of one user's, and a lone rank has nobody to harm.
+    growth.accept(size, pushes and len(backend.node_ids) > 1)
 
 
 def _report(bucket: Bucket, groups: list[Group], backend: Backend, step: int) -> None:
@@ -35,47 +64,54 @@ def _report(bucket: Bucket, groups: list[Group], backend: Backend, step: int) ->
 class BaseGuard:
     """The checks around a base optimizer's step. That step cannot be undone, so its gradients are checked first.
 
-    On a device, that check is the only time in a step that the host waits. So an update that overflows all the same is
-    discarded on the device itself, and the next step reports it.
+    On a device, that check is the only time in a step that the host waits. So an update that overflows all the same,
+    or jumps beyond ``growth``'s bound, is discarded on the device itself, and the next step looks into it.
     """
 
-    def __init__(self) -> None:
-        self._overflows: list[torch.Tensor] = []
+    def __init__(self, growth: Growth) -> None:
+        self._growth = growth
+        self._updates: dict[Bucket, torch.Tensor] = {}
+        """The largest magnitude that the last update would have left in each bucket."""
 
     @staticmethod
     def covers(bucket: Bucket) -> bool:
         """Return whether this guard checks the bucket on its device, so that it needs no ``check_values``."""
         return bucket.device.type != "cpu" and bucket.width > 0
 
-    def check(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:
-        """Check the gradients before the base's step. The covered buckets' values must then equal their parameters."""
+    def check(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> float:
+        """Check the gradients before the base's step, and return the size of the covered buckets' weights.
+
+        Their values must then equal their parameters.
+        """
         found_gradients = gradients_of([param for group in groups for param in group["params"]])
         params, gradients = list(found_gradients), list(found_gradients.values())
-        covered, overflows, self._overflows = [*filter(self.covers, buckets)], self._overflows, []
-        flags = [*overflows, *(_overflows(bucket, bucket.z) for bucket in covered)]
-        found = _read([*flags, *(torch._foreach_norm(gradients) if gradients else ())], covered)
-        if any(found[: len(overflows)]):
+        covered, updates, self._updates = [*filter(self.covers, buckets)], self._updates, {}
+        largest = [*updates.values(), *(_largest(bucket.z) for bucket in covered)]
+        found = _read([*largest, *(torch._foreach_norm(gradients) if gradients else ())], covered)
+        if not all(norm <= bucket.push_sum.wire.limit for bucket, norm in zip(updates, found)):
             raise FloatingPointError(
                 f"the base optimizer's last update on rank {backend.node_id} overflowed, so some parameters went "
                 f"without it, and its state may be damaged. Step {step} has changed nothing. {ADVICE}"
             )
-        for bucket, overflowing in zip(covered, found[len(overflows) :]):
-            if overflowing:
+        for bucket, norm in zip(covered, found[len(updates) :]):
+            if not norm <= bucket.push_sum.wire.limit:
                 _report(bucket, groups, backend, step)
-        for param, gradient, norm in zip(params, gradients, found[len(flags) :]):
+        for param, gradient, norm in zip(params, gradients, found[len(largest) :]):
             # A norm can overflow although every element is finite.
             if not math.isfinite(norm) and not gradient.isfinite().all():
                 assert param.grad is not None
                 raise gradient_error(_where(param, param.grad.to_dense(), groups, backend, step))
+        return _size([*updates, *covered], found)
 
     def update(self, bucket: Bucket, new: torch.Tensor) -> None:
         """Set ``z`` to ``new``, unless that is out of range."""
-        self._overflows.append(_overflows(bucket, new))
-        torch.where(self._overflows[-1], bucket.z, new, out=bucket.z)
+        self._updates[bucket] = largest = _largest(new)
+        limit = min(bucket.push_sum.wire.limit, self._growth.bound / _mass(bucket))
+        torch.where(largest <= limit, new, bucket.z, out=bucket.z)
 
 
-def _overflows(bucket: Bucket, values: torch.Tensor) -> torch.Tensor:
-    return (torch.linalg.vector_norm(values, math.inf) <= bucket.push_sum.wire.limit).logical_not_()
+def _largest(values: torch.Tensor) -> torch.Tensor:
+    return torch.linalg.vector_norm(values, math.inf)
 
 
 def _read(scalars: list[torch.Tensor], buckets: list[Bucket]) -> list[float]:

@@ -12,6 +12,7 @@ import torch
 from ..backends import Backend
 from ..backends.buffers import factor
 from ..descent import step_tensor
+from ..growth import Growth
 from ..state.groups import Group
 from .bucket import Bucket
 from .guard import BaseGuard, check_values
@@ -22,17 +23,17 @@ class LocalStep:
 
     def stage(
         self, buckets: list[Bucket], groups: list[Group], alphas: list[float], backend: Backend, step: int
-    ) -> None:
-        """Compute the step with each group's ``alpha``, and raise unless the result can be sent."""
+    ) -> float:
+        """Compute the step with each group's ``alpha``, and return the weights' size. Raise unless it can be sent."""
         for bucket in buckets:
             self._step_bucket(bucket, float(groups[bucket.group]["weight_decay"]), alphas[bucket.group])
-        check_values(buckets, groups, backend, step)
+        return check_values(buckets, groups, backend, step)
 
-    def skip(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> None:
+    def skip(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> float:
         """Stage a step that only gossips."""
         for bucket in buckets:
             self._stay(bucket)
-        check_values(buckets, groups, backend, step)
+        return check_values(buckets, groups, backend, step)
 
     def commit(self, buckets: list[Bucket]) -> None:
         """Confirm the staged step."""
@@ -101,21 +102,22 @@ class TrackedStep(LocalStep):
 class WrappedStep(LocalStep):
     """``x <- x + (what the base optimizer adds to z)``. With ``y = 1`` that is the base's own result, to the bit."""
 
-    def __init__(self, step_base: Callable[[], object]) -> None:
-        self._step_base, self._guard = step_base, BaseGuard()
+    def __init__(self, step_base: Callable[[], object], growth: Growth) -> None:
+        self._step_base, self._guard = step_base, BaseGuard(growth)
 
     def stage(
         self, buckets: list[Bucket], groups: list[Group], alphas: list[float], backend: Backend, step: int
-    ) -> None:
+    ) -> float:
         for bucket in buckets:  # The old parameters are copied only where the update will have to be scaled or undone.
             bucket.begin()
             if self._guard.covers(bucket) or (bucket.push_sum.weight != 1).any():
                 bucket.gather(bucket.params)
-        self._guard.check(buckets, groups, backend, step)
+        size = self._guard.check(buckets, groups, backend, step)
         self._step_base()
         for bucket in buckets:
             self._take_update(bucket)
-        check_values([bucket for bucket in buckets if not self._guard.covers(bucket)], groups, backend, step)
+        on_host = [bucket for bucket in buckets if not self._guard.covers(bucket)]
+        return max(size, check_values(on_host, groups, backend, step))
 
     def _take_update(self, bucket: Bucket) -> None:
         weight, master = bucket.push_sum.weight, bucket.kept.get("master")

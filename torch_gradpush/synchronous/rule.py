@@ -7,9 +7,11 @@ import torch
 from .. import interrupts
 from ..backends import Backend, Route
 from ..descent import average_weight
+from ..growth import Growth
 from ..state.groups import ParameterGroups
 from ..topology import Topology
 from .bucket import Bucket
+from .guard import check_size
 from .local_step import LocalStep
 from .wire.references import End
 
@@ -17,8 +19,10 @@ from .wire.references import End
 class Rule:
     """Takes the steps of one rank, or of all the nodes of a simulation."""
 
-    def __init__(self, groups: ParameterGroups, local_step: LocalStep, topology: Topology, delay: int) -> None:
-        self._groups = groups
+    def __init__(
+        self, groups: ParameterGroups, local_step: LocalStep, growth: Growth, topology: Topology, delay: int
+    ) -> None:
+        self._groups, self._growth = groups, growth
         self.local_step, self.topology, self.delay = local_step, topology, delay
         self.buckets: list[Bucket] = []
         self.steps = 0
@@ -41,9 +45,10 @@ class Rule:
         # nothing.
         with _profiled("descend"):
             if has_local_step:
-                self.local_step.stage(self.buckets, groups, alphas, backend, k)
+                size = self.local_step.stage(self.buckets, groups, alphas, backend, k)
             else:
-                self.local_step.skip(self.buckets, groups, backend, k)
+                size = self.local_step.skip(self.buckets, groups, backend, k)
+            check_size(self._growth, size, backend, k, pushes=bool(self.pushing()))
             self.local_step.commit(self.buckets)
 
         # With a delay, an earlier step's round is applied here, so that what it brings is passed on at once.
@@ -107,7 +112,8 @@ class Rule:
         """
         k, groups = self.steps + 1, self._groups.all
         bucket.push_sum.wire.announce(backend, self._route(backend, bucket))
-        self.local_step.stage([bucket], groups, self._stepsizes(), backend, k)
+        if self.local_step.stage([bucket], groups, self._stepsizes(), backend, k) > self._growth.bound:
+            raise FloatingPointError("the weights have jumped, so step() has to compare them with the peers' first")
         self.push(backend, bucket)
 
     def _route(self, backend: Backend, bucket: Bucket) -> Route:

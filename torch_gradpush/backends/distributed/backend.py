@@ -282,6 +282,23 @@ class DistributedBackend(Backend):
     def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
         self.connections.announce_neighbours(node_ids, seconds)
 
+    def note_size(self, step: int, size: float) -> None:
+        self.connections.note_size(step, size)
+
+    def sizes_of_peers(self, step: int) -> list[float]:
+        def awaited() -> int | None:
+            peers = [peer for peer in self.connections.peers.values() if peer.node_id in self._members]
+            behind = (peer for peer in peers if not peer.closed_at and (peer.status.size or (0,))[0] < step)
+            return next((peer.node_id for peer in behind), None)
+
+        def have_answered(seconds: float) -> bool:
+            self.connections.ask_for_statuses()
+            time.sleep(seconds)
+            return awaited() is None
+
+        self.wait_until(have_answered, awaited, "step()")
+        return [size for their_step, size in self.announced("size").values() if their_step >= step]
+
     def announce(self, **fields: Any) -> None:
         self.connections.announce(**fields)
 

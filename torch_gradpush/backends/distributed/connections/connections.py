@@ -127,6 +127,13 @@ class Connections:
             self._announced.update(fields)
             self.tell_all()
 
+    def note_size(self, step: int, size: float) -> None:
+        """Put it in this rank's status without sending that, as it changes in every step and is seldom wanted."""
+        self._announced["size"] = step, size
+
+    def ask_for_statuses(self) -> None:
+        self.announce(questions=self._announced.get("questions", 0) + 1)
+
     def announce_neighbours(self, node_ids: list[int] | None, seconds: float) -> None:
         """Announce them for so many seconds."""
         self._neighbours_expire_at = time.monotonic() + seconds

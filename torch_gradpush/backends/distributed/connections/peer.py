@@ -122,7 +122,9 @@ class Peer:
     def _read_statuses(self) -> None:
         for text in self._statuses.messages():
             self._frames += math.ceil(len(text) / _FRAME)
-            self.status, self.heard_at = decode_status(text), time.monotonic()
+            questions, self.status, self.heard_at = self.status.questions, decode_status(text), time.monotonic()
+            if self.status.questions != questions:
+                self.tell()
             self._on_news(self)
         self.closed_at = time.monotonic()
         self._wake.set()

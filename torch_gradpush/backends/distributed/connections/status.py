@@ -42,6 +42,10 @@ class Status(NamedTuple):
     """With ``total_steps``, the fraction of its loop that the rank has done, and the seconds of its step."""
     neighbours: list[int] | None = None
     """While an asynchronous rank is taking steps, the neighbours that the topology gives it."""
+    questions: int = 0
+    """A count that a rank raises to have its peers send their statuses at once."""
+    size: tuple[int, float] | None = None
+    """A synchronous rank's latest step, and the largest size that its weights have had up to that step's push."""
     meeting: tuple[int, int] | None = None
     """The number of the last of the user's collectives in which a synchronous rank has had to wait, and its step."""
     strong_convexities: tuple[int, list[float]] | None = None
