@@ -51,7 +51,7 @@ def test_the_layout_is_as_the_development_page_says():
         "hook.py",
         "parallel/*.py",
         "preemption/*.py",
-        "monitor.py",
+        "monitor/*.py",
         "checkpoint/*.py",
         "integrations/*.py",
         "optimizer.py",

@@ -1,16 +1,20 @@
 """What the monitor logs."""
 
+import resource
+import shutil
 import time
+from contextlib import nullcontext, suppress
 
 import pytest
 import torch
 import torch.distributed as dist
-from problem import asynchronous, irregular, make_model, read_scalars, reference, train
+from problem import asynchronous, irregular, make_model, read_scalars, recorded_warnings, reference, train
 from ranks import run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_gradpush import ConsensusMonitor, GradientPush, Simulated
+from torch_gradpush.monitor import events
 
 
 @pytest.mark.parametrize("own_writer", [False, True])
@@ -28,6 +32,8 @@ def test_the_scalars_match_the_dense_reference(own_writer, tmp_path):
     run(3, work)
     assert len(list(tmp_path.rglob("*"))) == 1
     scalars = read_scalars(tmp_path)
+    gradient_norms = scalars.pop("optimizer/gradient_norm")
+    assert list(gradient_norms) == [4, 8]
     assert all(list(values) == [1, 4, 8] for values in scalars.values())
     assert scalars.pop("comm/wait_seconds")[8] > 0
     z, y, _ = reference(3, 8, **options)
@@ -171,3 +177,86 @@ def test_the_pace_names_the_poor_host_and_shows_that_the_typical_link_is_fast(tm
     assert last["pace/slowest_link_rank"] == 2
     assert last["pace/slowest_link_steps_per_crossing"] > 3 * last["pace/steps_per_crossing"] > 0
     assert last["pace/slowest_steps_per_second"] <= 5 < last["pace/fastest_steps_per_second"]
+
+
+@pytest.mark.parametrize(("period", "width"), [(1, 5), (1, 100_000), ("auto", 5), ("auto", 100_000)])
+def test_the_gradient_norm_is_that_of_the_ranks_mean_gradient_whatever_each_group_s_stepsize(period, width, tmp_path):
+    def work(rank):
+        first, second = torch.zeros(width, dtype=torch.float64), torch.zeros(3, dtype=torch.float64)
+        groups = [{"params": [first], "lr_decay": 0.1}, {"params": [second], "lr": 0.001}]
+        optimizer = GradientPush(groups, 0.01, period=period, topology=irregular(3))
+        with ConsensusMonitor(optimizer, tmp_path, every=100):
+            for _ in optimizer.job_steps(200, every=1):
+                first.grad, second.grad = torch.full_like(first, rank * 3 / width**0.5), torch.eye(3).double()[0] * 4
+                optimizer.step()
+                dist.barrier()
+
+    run(3, work)
+    norms = read_scalars(tmp_path)["optimizer/gradient_norm" + "_estimate" * (width > 5)]
+    assert norms == pytest.approx({100: 5, 200: 5}, rel=1e-6 if (period, width) == (1, 5) else 0.05)
+
+
+@pytest.mark.parametrize("period", [1, "auto"])
+@pytest.mark.parametrize("builders", [[0], [1], [0, 2]], ids=str)
+def test_a_monitor_that_some_ranks_lack_says_so_and_holds_nobody_up(builders, period, tmp_path):
+    def work(rank):
+        model, waits = make_model(), []
+        optimizer = GradientPush(model.parameters(), 0.01, period=period, timeout=100)
+        with recorded_warnings() as messages:
+            for _ in range(3):
+                with ConsensusMonitor(optimizer, tmp_path, every=1) if rank in builders else nullcontext():
+                    train(model, optimizer, rank, 100)
+                    began = time.monotonic()
+                waits.append(time.monotonic() - began > 1.5)
+                dist.barrier()
+        optimizer.synchronize(model)
+        assert any("Build it on every rank" in message for message in messages) == (rank in builders)
+        assert not any(waits[1:])
+
+    run(3, work, timeout=40)
+
+
+def test_a_new_monitor_works_after_one_that_the_ranks_left_at_different_steps(tmp_path):
+    def work(rank):
+        optimizer = GradientPush([torch.zeros(3)], 0.1, delay=3)
+        with suppress(KeyboardInterrupt), ConsensusMonitor(optimizer, tmp_path, every=5):
+            for _ in range(4 + rank):
+                optimizer.step()
+            raise KeyboardInterrupt
+        optimizer.synchronize()
+        with ConsensusMonitor(optimizer, tmp_path, every=5):
+            for _ in range(4):
+                optimizer.step()
+
+    run(3, work)
+    assert list(read_scalars(tmp_path)["consensus/gap"]) == [1, 10]
+
+
+def test_a_full_disk_or_a_deleted_folder_costs_only_points(tmp_path):
+    def work(rank):
+        optimizer, usual = GradientPush([torch.zeros(3)], 0.1), resource.getrlimit(resource.RLIMIT_FSIZE)
+        with recorded_warnings() as messages, ConsensusMonitor(optimizer, logs := tmp_path / "logs", every=1):
+            for step in range(1, 9):
+                if step == 3:
+                    shutil.rmtree(logs)
+                size = sum(path.stat().st_size for path in logs.glob("*")) + 50
+                resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]) if step in (5, 6) else usual)
+                optimizer.step()
+        return messages
+
+    ((message,),) = run(1, work)
+    assert "could not write the point of step 5" in message and "too large" in message
+    assert list(read_scalars(tmp_path / "logs")["consensus/gap"]) == [3, 4, 7, 8]
+
+
+def test_a_monitor_for_each_epoch_adds_to_one_file_and_reads_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    optimizer = GradientPush([torch.zeros(3)], 0.1)
+    for _ in range(5):
+        with ConsensusMonitor(optimizer, "~/runs", every=1):
+            optimizer.step()
+        monkeypatch.setattr(events, "_retract", lambda *_: pytest.fail("it has read the old events"))
+    assert len([*(tmp_path / "runs").iterdir()]) == 1
+    assert list(read_scalars(tmp_path / "runs")["consensus/gap"]) == [1, 2, 3, 4, 5]
+    with pytest.raises(ValueError, match=r"is a URL.*SummaryWriter\(url\)"):
+        ConsensusMonitor(optimizer, "s3://bucket/runs")

@@ -140,8 +140,8 @@ class Engine(ABC):
     def monitoring(self, monitor: Monitor) -> AbstractContextManager[object]:
         """Return a block in which the steps measure the consensus gap."""
 
-    def finish_measuring(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
-        """Collective: take any measurement that is still due."""
+    def measure_if_due(self, backend: Backend) -> None:
+        """Start any measurement that was skipped because the one before it was still under way."""
 
     # Step numbers. The defaults suit ranks that take each step together.
 

@@ -109,8 +109,19 @@ class Ranks(ABC):
         incomplete.
         """
 
-    def drain(self, activity: str) -> None:  # noqa: B027
-        """Wait for the reductions in the background."""
+    def is_reducing(self, label: str) -> bool:
+        """Return whether a series with that label is unfinished."""
+        return False
+
+    def drain(self) -> bool:
+        """Wait for the series in the background while they make progress, and return whether all have finished.
+
+        It cannot be known whether a peer will ever take its part, so this gives up after two seconds without progress.
+        """
+        return True
+
+    def abandon_background(self) -> None:  # noqa: B027
+        """Let new series go ahead of those that are unfinished."""
 
     def total(self, tensor: torch.Tensor, activity: str) -> torch.Tensor:
         return self.reduce(tensor, torch.Tensor.add_, activity)

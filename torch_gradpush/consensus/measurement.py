@@ -14,6 +14,8 @@ from ..quantizer import random_signs
 
 _SKETCH = 4096
 """The length of a sketch. A distance between two sketches is within about 1 / sqrt(2 * 4096) of the true one."""
+_SMALLEST_SKETCH = 256
+"""Each group of the paper's rule has a sketch of its own, as its stepsize differs. Many groups get shorter ones."""
 _TABLE = 1 << 18
 
 
@@ -23,9 +25,11 @@ class Reading(NamedTuple):
     step: int
     stepsize: float
     estimated: bool
-    """Whether the gap and the norm are estimates from a sketch."""
+    """Whether the gap is estimated, and ``z_bar`` is only a sketch."""
     gap: float
-    norm: float
+    z_bar: torch.Tensor
+    stepsize_sums: torch.Tensor | None
+    """Under the paper's rule, the sum of all stepsizes so far for each element of ``z_bar``."""
     min_weight: float
     max_weight: float
     wait_seconds: float
@@ -35,6 +39,18 @@ class Reading(NamedTuple):
     """The node id of the first rank that can log."""
     pace: dict[str, float]
     """The asynchronous mode's scalars, by their tags."""
+
+    def gradient_norm_since(self, earlier: "Reading") -> float | None:
+        """Return the norm of the mean gradient over the ranks and the steps in between, if it can be known.
+
+        Mixing never moves ``z_bar``, so each step moves it by its stepsize times the ranks' mean gradient.
+        """
+        if self.stepsize_sums is None or earlier.stepsize_sums is None or self.z_bar.shape != earlier.z_bar.shape:
+            return None
+        sums = self.stepsize_sums - earlier.stepsize_sums
+        if self.step <= earlier.step or not sums.any():
+            return None
+        return float(((earlier.z_bar - self.z_bar) / sums)[sums > 0].norm())
 
 
 class Pace(NamedTuple):
@@ -67,28 +83,32 @@ class Monitor(NamedTuple):
 class Snapshot(NamedTuple):
     """What one rank brings to a measurement."""
 
-    parts: Iterable[list[Share]]
+    parts: Iterable[tuple[int, list[Share]]]
+    """Flat parts of the model, each with the index of its group."""
     width: int
     """The number of elements in all the ``parts``."""
     stepsize: float
+    stepsize_sums: list[float]
+    """Under the paper's rule, each group's sum of all stepsizes so far."""
     bytes_sent: int
     pace: Pace | None = None
 
 
 class Measurement:
-    """A measurement of the present ``z``, logged at ``step``. All ranks must give the same ``seed``, for the sketch."""
+    """A measurement of the present ``z``, logged at ``step``."""
 
     @torch.no_grad()
-    def __init__(self, backend: Backend, snapshot: Snapshot, monitor: Monitor, step: int, seed: int) -> None:
+    def __init__(self, backend: Backend, snapshot: Snapshot, monitor: Monitor, step: int) -> None:
         self.taken_at, pace = time.monotonic(), snapshot.pace
         self._monitor, self._size, self._stepsize = monitor, backend.size, snapshot.stepsize
         sketch, most = None, monitor.max_elements
         if most and snapshot.width > most and len(backend.node_ids) > 1:
-            sketch = min(most, _SKETCH)
+            sketch = min(most, _SKETCH, max(_SMALLEST_SKETCH, most // max(1, len(snapshot.stepsize_sums))))
         self._is_estimate = bool(sketch)
-        zs, xs, masses, own_weights, self._dtype = [], [], [], [], torch.float32
-        for index, shares in enumerate(snapshot.parts):
-            features = [_features(share.values, sketch, hash((seed, index))) for share in shares]
+        zs, xs, groups, masses, own_weights, self._dtype = [], [], [], [], [], torch.float32
+        for index, (group, shares) in enumerate(snapshot.parts):
+            features = [_features(share.values, sketch, index) for share in shares]
+            groups.append(group if snapshot.stepsize_sums else 0)
             weights = torch.cat([share.weight[:, 0] for share in shares])
             zs.append(features[0])
             xs.append(weights @ torch.cat(features))
@@ -96,8 +116,14 @@ class Measurement:
             own_weights.append(shares[0].weight)
             self._dtype = torch.promote_types(self._dtype, shares[0].values.dtype)
         self._y = statistics.fmean(masses)
-        # The parts' sketches have independent signs, so their sum is a sketch of the whole model.
-        self._z, self._x = (torch.stack(parts).sum(0) if sketch else torch.cat(parts, -1) for parts in (zs, xs))
+        if sketch:  # The parts' sketches have independent signs, so their sum is a sketch of their whole group.
+            zs, xs = (_sums_by_group(parts, groups) for parts in (zs, xs))
+            groups = sorted({*groups})
+        self._z, self._x, self._is_whole = torch.cat(zs, -1), torch.cat(xs), True
+        self._stepsize_sums = None
+        if snapshot.stepsize_sums:
+            sums = [torch.full_like(x, snapshot.stepsize_sums[group]) for x, group in zip(xs, groups)]
+            self._stepsize_sums = torch.cat(sums)
         weights = torch.cat(own_weights)
         self._bytes_sent = snapshot.bytes_sent
         self._largest = [step, -float(weights.min()), float(weights.max()), backend.wait_seconds]
@@ -107,10 +133,18 @@ class Measurement:
         if pace:
             self._paces[backend.rank] = self._x.new_tensor([backend.node_id, *pace])
 
+    def drop_values(self) -> None:
+        """Free the memory. This rank still takes its part in the reductions, and no rank reports their result."""
+        self._is_whole, self._stepsize_sums = False, None  # First, as another thread may be starting the reductions.
+        self._z, self._x = (values.new_zeros(()).expand_as(values) for values in (self._z, self._x))
+
     def reductions(self, number: int) -> Generator[tuple[torch.Tensor, Combine], torch.Tensor, int]:
         """Reduce over the ranks and report the result. Return the largest of the ranks' ``number``."""
         x, z = self._x, self._z
-        total = yield torch.cat([x, x.new_tensor([self._y, len(z)])]).to(self._dtype), torch.Tensor.add_
+        total = yield (
+            torch.cat([x, x.new_tensor([self._y, self._is_whole * len(z)])]).to(self._dtype),
+            torch.Tensor.add_,
+        )
         z_bar = total[:-2].double() / float(total[-2])
         whole = float(total[-1]) == self._size
         mine = [self._bytes_sent, whole * len(z), float((z - z_bar).norm(dim=1).max()), number, *self._largest]
@@ -124,7 +158,8 @@ class Measurement:
                     stepsize=self._stepsize,
                     estimated=self._is_estimate,
                     gap=gap,
-                    norm=float(z_bar.norm()),
+                    z_bar=z_bar,
+                    stepsize_sums=self._stepsize_sums,
                     min_weight=-lightest,
                     max_weight=heaviest,
                     wait_seconds=waited,
@@ -135,6 +170,11 @@ class Measurement:
                 )
             )
         return int(largest)
+
+
+def label_of(position: int) -> str:
+    """Return the label for the reductions of the monitor at that position among the open ones."""
+    return f"ConsensusMonitor {position}"
 
 
 def _pace_scalars(rows: list[list[float]]) -> dict[str, float]:
@@ -152,6 +192,13 @@ def _pace_scalars(rows: list[list[float]]) -> dict[str, float]:
         # A slow link has two ends. The poor host is the one whose other links are slow too.
         "pace/slowest_link_rank": max(paces, key=lambda name: paces[name].fastest_link),
     }
+
+
+def _sums_by_group(parts: list[torch.Tensor], groups: list[int]) -> list[torch.Tensor]:
+    sums = {group: torch.zeros_like(parts[0]) for group in sorted({*groups})}
+    for part, group in zip(parts, groups):
+        sums[group] += part
+    return [*sums.values()]
 
 
 def _features(values: torch.Tensor, sketch: int | None, seed: int) -> torch.Tensor:

@@ -154,6 +154,8 @@ class Node:
         last, first_negated, was_interrupted, is_halfway = self.backend.meet(own, call)
         if is_halfway or (is_save and not was_interrupted and last > -first_negated):
             return False
+        if last > -first_negated:  # A monitor that has closed meanwhile has measured on some ranks only.
+            self.backend.abandon_background()
         while self.steps < last:
             self.skip_step()
         self._met_at = last
@@ -222,6 +224,8 @@ class Node:
         backend = self.backend
         self._phase, self._position = Phase.IN_STEP, LoopPosition(self.engine.next_step(), 0)
         self._follow_penalties()
+        if self.groups.stepsizes:
+            self.groups.stepsizes.count(self.steps, self._position.step)
         penalizes = has_local_step and self.groups.stepsizes
         try:
             with self.replica.unused.penalized(backend, self.engine.own_steps + 1) if penalizes else nullcontext():
@@ -338,15 +342,15 @@ class Node:
         """Return a block in which the ranks measure. Synchronous ranks must all enter it at one step."""
         return self.engine.monitoring(monitor)
 
-    def finish_measuring(self) -> None:
-        """Collective: wait for the measurements that are under way."""
-        call, backend = "ConsensusMonitor", self._backend
+    def finish_measuring(self) -> bool:
+        """Wait for the last measurements, as far as ``Ranks.drain`` does. Return False if some are still under way."""
+        backend = self._backend
         if not backend or backend.failed:
-            return
-        if self._phase is not Phase.AVERAGED and self._begin_collective(call, is_save=True):
-            backend.drain(call)
-            self.engine.finish_measuring(backend, call, self._on_regroup)
-        backend.drain(call)
+            return True
+        backend.drain()
+        if self._phase is not Phase.AVERAGED:
+            self.engine.measure_if_due(backend)
+        return backend.drain()
 
     def synchronize(self, model: model_state.Model | None, buffers: str | None, averaged: bool = False) -> None:
         """See ``GradientPush.synchronize``."""

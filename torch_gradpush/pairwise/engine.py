@@ -201,7 +201,7 @@ class PairwiseEngine(Engine):
         if left_out:  # The links may be idle, and then tell nothing of the neighbours' progress.
             self.gossip.early_end.forget()
         backend.set_step(number)
-        self._measure_if_due(backend, max(number, self.gossip.heard_step))
+        self.measure_if_due(backend)
         self._warn_of_divergence(backend)
 
     def _warn_of_divergence(self, backend: Backend) -> None:
@@ -288,13 +288,11 @@ class PairwiseEngine(Engine):
             self._local_ranks.lead(partial(self._close, backend, activity))
             if backend.confirm_membership(activity):
                 break
-        counts = [self._measurements_on_this_graph[position] for position in range(len(self._monitors))]
         has_corrections = self.gossip.has_corrections or parameters.has_deferred_corrections
         state = self._local_ranks.lead(
             lambda: [has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]
         )
-        own = [self._steps, counts, *state]
-        steps, all_counts, have_corrections, loads, were_stale = zip(*backend.gather(own, activity).values())
+        steps, have_corrections, loads, were_stale = zip(*backend.gather([self._steps, *state], activity).values())
         self._most_loads = max(loads)
         # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
         parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
@@ -308,9 +306,6 @@ class PairwiseEngine(Engine):
             self._replace_stale(backend, parameters, activity, is_stale)
         backend.set_step(self._steps)
         self._warn_of_divergence(backend)
-        for position, count in enumerate(counts):  # Some ranks may have started a measurement that this one has not.
-            if any(theirs[position] > count for theirs in all_counts if position < len(theirs)):
-                self._measure(backend, position, self._steps)
 
     def catch_up(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
         own = self._steps
@@ -339,9 +334,7 @@ class PairwiseEngine(Engine):
         backend.wait_until(done, self.gossip.awaited_peer, activity)
 
     def shares(self) -> Iterator[list[Share]]:
-        parameters = self._states.parameters
-        for chunk in [*parameters.layout.chunks(z_bar.CHUNK)] or [Chunk(0, 0)]:
-            yield _share(parameters.read(chunk))
+        return (shares for _, shares in self._parts())
 
     def synchronize(self, backend: Backend, activity: str) -> None:
         self._check_sizes(backend, activity)
@@ -376,31 +369,27 @@ class PairwiseEngine(Engine):
         finally:
             self._monitors.remove(entry)
 
-    def finish_measuring(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
-        if self._exchanged:  # The last step may have been skipped while a measurement was under way.
-            self._measure_if_due(backend, self._steps)
-            self.quiesce(backend, activity, on_regroup)
+    def measure_if_due(self, backend: Backend) -> None:
+        job_step = max(self._steps, self.gossip.heard_step)
+        for position, monitor in enumerate(self._monitors if self._exchanged else ()):
+            if monitor.is_due(backend, position, job_step):
+                self._measurements_on_this_graph[position] += 1
+                serial = self._measurements_on_this_graph[position]
+                monitor.measure(backend, self._snapshot(job_step), job_step, position, serial)
 
-    def _measure_if_due(self, backend: Backend, job_step: int) -> None:
-        for position, monitor in enumerate(self._monitors):
-            if monitor.is_due(job_step):
-                self._measure(backend, position, job_step)
+    def _snapshot(self, job_step: int) -> Snapshot:
+        width, groups = sum(self._states.parameters.layout.sizes), self._groups
+        pace = self.gossip.pace(self._pacer.awaited if self._pacer else None)
+        return Snapshot(self._parts(), width, groups.stepsize(0, job_step), groups.stepsize_sums, self.bytes_sent, pace)
 
-    def _measure(self, backend: Backend, position: int, job_step: int) -> None:
-        self._measurements_on_this_graph[position] += 1
-        width, stepsize = (
-            sum(self._states.parameters.layout.sizes),
-            self._groups.stepsize(0, job_step),
-        )
-        snapshot = Snapshot(
-            self.shares(),
-            width,
-            stepsize,
-            self.bytes_sent,
-            self.gossip.pace(self._pacer.awaited if self._pacer else None),
-        )
-        serial = self._measurements_on_this_graph[position]
-        self._monitors[position].measure(backend, snapshot, job_step, position, serial)
+    def _parts(self) -> Iterator[tuple[int, list[Share]]]:
+        """Yield the model in chunks that each lie in one group, with its index."""
+        parameters, held, position = self._states.parameters, set(self.params), 0
+        for index, group in enumerate(self._groups.all):
+            first, position = parameters.layout.starts[position], position + len(held.intersection(group["params"]))
+            last = parameters.layout.starts[position]
+            for start in range(first, last, z_bar.CHUNK) or [first]:
+                yield index, _share(parameters.read(Chunk(start, min(last, start + z_bar.CHUNK))))
 
     # Step numbers
 

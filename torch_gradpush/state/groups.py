@@ -67,6 +67,10 @@ class ParameterGroups:
     def stepsize(self, index: int, step: int) -> float:
         return self.stepsizes.at(index, step) if self.stepsizes else float(self.all[index].get("lr") or 0.0)
 
+    @property
+    def stepsize_sums(self) -> list[float]:
+        return self.stepsizes.sums if self.stepsizes else []
+
     def restarted_at(self, index: int) -> int:
         """Return the steps that do not count towards that group's ``z_hat``, as they were under another penalty."""
         decays = self.stepsizes.decays if self.stepsizes else []

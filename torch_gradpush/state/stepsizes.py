@@ -32,6 +32,8 @@ class Stepsizes:
         self._groups: list[dict[str, Any]] = []
         self.decays: list[Decay] = []
         self._own: list[float] = []
+        self.sums: list[float] = []
+        """Each group's sum of its stepsizes in this process. Only differences between two of them mean anything."""
 
     def use(self, groups: list[dict[str, Any]]) -> None:
         self._groups = groups
@@ -99,6 +101,11 @@ class Stepsizes:
                 self._restart(at, mus)
         negated_step, mus = self._latest_change()
         backend.announce(strong_convexities=(-negated_step, mus))
+
+    def count(self, steps: int, number: int) -> None:
+        """Add the stepsizes after so many ``steps``, up to step ``number``, to the ``sums``."""
+        sums = self.sums + [0.0] * len(self.decays)
+        self.sums = [sums[index] + (number - steps) * self.at(index, number) for index in range(len(self.decays))]
 
     def _latest_change(self) -> tuple[int, list[float | None]]:
         return -min(decay.restarted_at for decay in self.decays), [decay.strong_convexity for decay in self.decays]

@@ -1,6 +1,8 @@
 """The paper's rule as an ``Engine``."""
 
 import itertools
+import weakref
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -10,7 +12,7 @@ import torch
 from ..backends import Backend, Share
 from ..backends.distributed.transport.ordered import uses_nccl
 from ..consensus import z_bar
-from ..consensus.measurement import Monitor, Snapshot
+from ..consensus.measurement import Measurement, Monitor, Snapshot
 from ..consensus.progress import ProgressBar
 from ..engine import START_UP, Callback, Engine, Record, Rounds
 from ..growth import Growth
@@ -40,6 +42,7 @@ class SynchronousEngine(Engine):
         self._early_push = EarlyPush(self.rule, groups, enabled=not (step_base or options.tracking or options.delay))
         self._agreed_buckets: list[Bucket] = []
         self._monitors: list[StepMonitor] = []
+        self._measurements: deque[weakref.ref[Measurement]] = deque()
         self._relay: Relay | None = None
 
     @property
@@ -129,9 +132,9 @@ class SynchronousEngine(Engine):
             on_regroup()
         self.rule.step(backend, has_local_step)
         backend.set_step(self.steps)
-        for entry in self._monitors:
+        for position, entry in enumerate(self._monitors):
             if entry.monitor.due(self.steps - 1, self.steps):
-                entry.measure(backend, self._snapshot(), self.steps)
+                entry.measure(backend, self._snapshot(), self.steps, position)
         if self._relay:
             self._relay.pass_on()
 
@@ -180,7 +183,7 @@ class SynchronousEngine(Engine):
     @contextmanager
     def monitoring(self, monitor: Monitor) -> Iterator[None]:
         # A lost rank can leave the others with different results, from which they could not decide alike what to skip.
-        self._monitors.append(entry := StepMonitor(monitor, may_skip=not self._options.tolerates_deaths))
+        self._monitors.append(entry := StepMonitor(monitor, not self._options.tolerates_deaths, self._measurements))
         try:
             yield
         finally:
@@ -189,7 +192,8 @@ class SynchronousEngine(Engine):
     def _snapshot(self) -> Snapshot:
         """Return the state right after a step, when the buckets' values equal the parameters."""
         buckets, stepsize = self.rule.buckets, self._groups.stepsize(0, self.steps)
-        return Snapshot(map(_shares_of_z, buckets), sum(bucket.width for bucket in buckets), stepsize, self.bytes_sent)
+        parts, width = ((bucket.group, _shares_of_z(bucket)) for bucket in buckets), sum(item.width for item in buckets)
+        return Snapshot(parts, width, stepsize, self._groups.stepsize_sums, self.bytes_sent)
 
 
 def _shares_of_z(bucket: Bucket) -> list[Share]:

@@ -368,5 +368,12 @@ class DistributedBackend(Backend):
             collective = Collective(self.connections, self._members, self._generation, label, serial, background=True)
             self.connections.submit(collective.follow(reductions), f"background {label}")
 
-    def drain(self, activity: str) -> None:
-        self.connections.drain(activity)
+    def is_reducing(self, label: str) -> bool:
+        latest = self.connections.lanes.latest.get(f"background {label}")
+        return latest is not None and not latest.done()
+
+    def drain(self) -> bool:
+        return self.connections.drain()
+
+    def abandon_background(self) -> None:
+        self.connections.lanes.abandon_background()

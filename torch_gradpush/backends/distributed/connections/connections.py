@@ -25,7 +25,7 @@ from .pair import Network, Pair
 from .peer import Peer, TrafficCounter
 from .sockets import keep_in_children
 from .status import ExitReason, Status
-from .waiter import Blocked, Handle, Lanes, Pending, Task, join_all, start_thread
+from .waiter import Blocked, Handle, Lanes, Pending, Task, Waiter, join_all, start_thread
 
 _POLL = 0.05
 _GRACE = {"lost": 0.3, "absent": 0.3, "timeout": 1.0, "waiting": 1.0}
@@ -60,8 +60,9 @@ class Connections:
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network = host, Network(host)
-        self._lanes = Lanes()
+        self.lanes = Lanes()
         self._owed: Handle | None = None
+        self._given_up_after: dict[Waiter, int] = {}
         self._closing, self._severing, self._pid = threading.Lock(), threading.RLock(), os.getpid()
         # Unlike atexit, a multiprocessing finalizer also runs in the children of multiprocessing.
         self._at_exit = multiprocessing.util.Finalize(None, self.close, exitpriority=0)
@@ -179,7 +180,7 @@ class Connections:
                 self.tell_all()
             if now > self._neighbours_expire_at:
                 self.announce_neighbours(None, math.inf)
-            self._lanes.abandon_lost(self._closed_at)
+            self.lanes.abandon_lost(self._closed_at)
             if self.failure_policy:
                 self.failure_policy.drop_silent()
 
@@ -236,12 +237,12 @@ class Connections:
     def submit(self, task: Task, lane: str = "shares") -> Handle:
         """Run ``task`` on the lane's thread, after the tasks that were submitted to that lane before."""
         self.check()
-        return self._lanes.submit(task, lane)
+        return self.lanes.submit(task, lane)
 
     def run(self, task: Task, activity: str, meanwhile: Callable[[], None] | None = None) -> Handle:
         """Run ``task`` on a thread of its own and wait for it."""
         self.check()
-        with self._lanes.running_alone(task) as handle:
+        with self.lanes.running_alone(task) as handle:
             self.wait(handle, activity, meanwhile)
         return handle
 
@@ -250,11 +251,21 @@ class Connections:
         # An asynchronous step counts as traffic, so that ranks which wait for this one do not time out.
         if self.exchanges.is_listening:
             self._traffic.note_seen()
-        self.step, self.active_at, self._owed = step, time.monotonic(), self._lanes.latest.get("shares")
+        self.step, self.active_at, self._owed = step, time.monotonic(), self.lanes.latest.get("shares")
 
-    def drain(self, activity: str) -> None:
-        for handle in self._lanes.in_background() if self.open else ():
-            self.wait(handle, activity)
+    def drain(self) -> bool:
+        for handle in self.lanes.in_background():
+            waiter, progress_at = handle.waiter, time.monotonic()
+            while waiter.messages != self._given_up_after.get(waiter):
+                messages = waiter.messages
+                if handle.wait(_POLL):
+                    break
+                self.active_at = time.monotonic()
+                if waiter.messages != messages:
+                    progress_at = self.active_at
+                elif not self._has_time(progress_at, _LINGER):
+                    self._given_up_after[waiter] = messages  # Nothing waits for the same message twice.
+        return all(handle.done() for handle in self.lanes.in_background())
 
     def wait(self, handle: Handle, activity: str, meanwhile: Callable[[], None] | None = None) -> None:
         """Return once ``handle`` is done. A lost peer raises, unless losses are tolerated."""
@@ -362,11 +373,11 @@ class Connections:
             if self.open:
                 error = exit_error()
                 try:
-                    background = [(handle, _LINGER) for handle in self._lanes.in_background()]
-                    for handle, seconds in ((self._owed, max(self.timeout, _LINGER)), *background):
-                        started = time.monotonic()
-                        while handle and not error and not handle.wait(_POLL) and self._has_time(started, seconds):
-                            self.active_at = time.monotonic()
+                    owed, started, seconds = self._owed, time.monotonic(), max(self.timeout, _LINGER)
+                    while owed and not error and not owed.wait(_POLL) and self._has_time(started, seconds):
+                        self.active_at = time.monotonic()
+                    if not error:
+                        self.drain()
                     detail = f"{type(error).__name__}: {error}".rstrip(": ")[:300] if error else ""
                     exit_reason = ExitReason("exit", -1, self.step, "", detail)
                     self._announce(exit_reason, {*self.peers} & {*self.node_ids}, 0.1 if error else _LINGER)
@@ -415,7 +426,7 @@ class Connections:
             for peer in self.peers.values():
                 peer.pair.close()
                 peer.mailbox.close()
-            threads = [self._heart, *self._lanes.stop()]
+            threads = [self._heart, *self.lanes.stop()]
             for callback in self._at_close:
                 callback()
             threads += [thread for peer in self.peers.values() for thread in peer.threads]

@@ -92,6 +92,8 @@ class Waiter:
 
     def __init__(self) -> None:
         self.blocked: Blocked | None = None
+        self.messages = 0
+        """The number of messages that it has begun to wait for."""
         self._handles: queue.SimpleQueue[Handle | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self.thread = start_thread(self._serve, None)
@@ -137,7 +139,7 @@ class Waiter:
             while True:
                 pending = handle.task.send(arrived)
                 self.blocked = blocked = Blocked(handle, pending, time.monotonic())
-                arrived = False
+                arrived, self.messages = False, self.messages + 1
                 with contextlib.suppress(RuntimeError):
                     arrived = pending.work is not None and pending.work.wait(FOREVER)
                 if not self._claim(blocked):
@@ -178,6 +180,12 @@ class Lanes:
     def in_background(self) -> list[Handle]:
         """Return the last task of each lane whose name starts with "background"."""
         return [handle for lane, handle in list(self.latest.items()) if lane.startswith("background")]
+
+    def abandon_background(self) -> None:
+        """Let those lanes end by themselves, if they ever do. Later tasks get new ones."""
+        for lane in [lane for lane in list(self.latest) if lane.startswith("background")]:
+            del self.latest[lane]
+            self._waiters.pop(lane).stop()
 
     def abandon_lost(self, closed_at: Callable[[Blocked], float | None]) -> None:
         """Abandon the waits whose connections have closed. ``closed_at`` gives the time at which one did."""
