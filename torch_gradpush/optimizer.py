@@ -22,6 +22,7 @@ from .watch import bases, ddp
 from .watch.base_watch import BaseWatch
 from .watch.collectives import CollectiveWatch
 from .watch.cuda_graphs import refuse_capture
+from .watch.overshoot import OvershootWatch
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
 
@@ -177,6 +178,7 @@ class GradientPush(torch.optim.Optimizer):
     def _attach(self, options: Options, base: torch.optim.Optimizer | None, period: int | str) -> None:
         self._groups = ParameterGroups(options, period, base)
         self._watch = BaseWatch(base, options.has_peers) if base else None
+        self._overshoot = OvershootWatch()
         engine = PairwiseEngine if options.asynchronous else SynchronousEngine
         collectives = CollectiveWatch(options.process_group)
         step_base = partial(self._watch.step, collectives) if self._watch else None
@@ -269,6 +271,8 @@ class GradientPush(torch.optim.Optimizer):
             raise
         if self._watch:
             self._watch.after_step()
+        elif not overflowed:
+            self._overshoot.note_step(node.engine.params)
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:

@@ -1,8 +1,12 @@
 """Where the variants of the rule end up, against closed forms."""
 
+import math
+
 import pytest
 import torch
-from problem import flat, gradients, irregular, make_model
+from problem import flat, gradients, irregular, make_model, recorded_warnings
+from sklearn.datasets import load_breast_cancer, load_wine
+from torch.nn.functional import cross_entropy
 
 from torch_gradpush import GradientPush, Simulated
 
@@ -44,3 +48,22 @@ def test_a_long_delay_leaves_the_weights_of_a_regular_graph_at_one(graph):
         if step == 20:
             optimizer.synchronize()
     assert z.abs().max() < 2
+
+
+@pytest.mark.parametrize("standardized", [False, True])
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
+def test_a_stepsize_that_is_plainly_too_long_is_named_once(load, standardized):
+    inputs, labels = map(torch.as_tensor, load(return_X_y=True))
+    inputs = ((inputs - inputs.mean(0)) / inputs.std(0) if standardized else inputs).float()
+    torch.manual_seed(0)
+    model = torch.nn.Linear(inputs.shape[1], 3)
+    torch.nn.init.zeros_(model.weight)
+    optimizer = GradientPush(model.parameters(), 0.5, 1e-2)
+    with recorded_warnings() as messages:
+        for rows in torch.randint(len(inputs), (500, 32)):
+            optimizer.zero_grad()
+            cross_entropy(model(inputs[rows]), labels[rows]).backward()
+            optimizer.step()
+    has_improved = cross_entropy(model(inputs), labels) < math.log(3)
+    assert has_improved == standardized
+    assert [message.startswith("the stepsize is too long") for message in messages] == [True] * (not standardized)
