@@ -26,6 +26,7 @@ def free_url():
 def on_host(name):
     def move():
         network.enter(name)
+        os.environ["GRADPUSH_KEY"] = "the key of a job between test hosts"
         del os.environ["GLOO_SOCKET_IFNAME"]
 
     return move

@@ -14,8 +14,9 @@ from tqdm import tqdm
 
 from . import check, theory
 from .backends.simulated import check_graph_fits
+from .key import new_key
 from .paper import benchmark, report
-from .site import keys, table
+from .site import table
 from .site.status import read_status
 from .topology.graphs import NAMED, checked_edges, resolve
 from .topology.inspection import edge_estimate
@@ -85,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _key(options: argparse.Namespace) -> int:
-    print(keys.new_key())
+    print(new_key())
     return 0
 
 

@@ -21,8 +21,8 @@ from torch.distributed.optim import PostLocalSGDOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush, Site
+from torch_gradpush.key import new_key
 from torch_gradpush.site import network
-from torch_gradpush.site.keys import new_key
 from torch_gradpush.topology.graphs import resolve
 
 Contender = tuple[nn.Module, Any]

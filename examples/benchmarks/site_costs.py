@@ -23,7 +23,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
 
 from torch_gradpush import Site
-from torch_gradpush.site.keys import new_key
+from torch_gradpush.key import new_key
 
 _RACES = {"mixed-hosts": {}, "weak-link": {"topology": "ring"}, "far-hosts": {}}
 _HUB = f"{hosts.address(0)}:29400"

@@ -14,7 +14,7 @@ import torch
 from race import context, wait_for
 from tasks import text
 
-from torch_gradpush.site.keys import new_key
+from torch_gradpush.key import new_key
 
 _NAME = "distilbert/distilgpt2"
 _CONTEXT, _BATCH, _HELD_OUT_ROWS = 48, 2, 24

@@ -24,6 +24,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from torch_gradpush import Elastic, GradientPush
+from torch_gradpush.key import new_key
 
 SECONDS, FIRST, STEP, PORT = 90, 4, 0.1, 29400
 TIMEOUT, TORCHFT_TIMEOUT, OUTAGE = 3.0, 20.0, 1.0
@@ -85,7 +86,7 @@ def _torchft(name: int, base: torch.optim.Optimizer, model: nn.Module, steps: St
 
 def _host(function: Any, name: int, namespace: str, folder: Path, digits: Any) -> None:
     hosts.enter(namespace)
-    os.environ |= {"GLOO_SOCKET_IFNAME": "eth0"}
+    os.environ |= {"GLOO_SOCKET_IFNAME": "eth0", "GRADPUSH_KEY": (folder / "key").read_text()}
     os.dup2(os.open(folder / "errors", os.O_WRONLY | os.O_APPEND | os.O_CREAT), 2)  # they die noisily, on purpose
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -111,6 +112,7 @@ def _serve(lighthouse: bool) -> None:
 def _run(function: Any, folder: Path, names: list[str], digits: Any) -> np.ndarray:
     """Rows of seconds, host, step, ranks and loss, in the order of time. Hosts start with torch already imported."""
     processes = {}
+    (folder / "key").write_text(new_key())
 
     def start(name: int) -> None:
         processes[name] = context.Process(target=_host, args=(function, name, names[name], folder, digits))

@@ -1,7 +1,6 @@
 """TLS 1.3 from the job's key: both ends derive one certificate from it, present that, and trust nothing else."""
 
 import datetime
-import os
 import secrets
 import ssl
 import tempfile
@@ -13,8 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-_SHORTEST_KEY = 32
-"""Anybody who connects sees the certificate, and can test guesses against it offline. So the key must be random."""
+from ..key import ADVICE, read_key
 
 
 class Contexts(NamedTuple):
@@ -24,18 +22,10 @@ class Contexts(NamedTuple):
     server: ssl.SSLContext
 
 
-def new_key() -> str:
-    return secrets.token_hex(32)
-
-
 def tls_contexts(key: str | None) -> Contexts:
     """Return the contexts for ``key``, which is by default ``GRADPUSH_KEY``."""
-    key = os.environ.get("GRADPUSH_KEY", "") if key is None else key
-    if not isinstance(key, str):
-        raise TypeError(f"key must be a string from `gradpush key`, not {type(key).__name__}")
-    if len(key := key.strip()) < _SHORTEST_KEY:
-        problem = f"the key is too short: it needs {_SHORTEST_KEY} random characters" if key else "there is no key"
-        raise ValueError(f"{problem}. Run `gradpush key` once, and set GRADPUSH_KEY to its output on every machine")
+    if not (key := read_key(key)):
+        raise ValueError(f"there is no key. {ADVICE}")
     seed = HKDF(hashes.SHA256(), 32, salt=None, info=b"torch-gradpush site").derive(key.encode(errors="replace"))
     private = Ed25519PrivateKey.from_private_bytes(seed)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "gradpush")])

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import torch
 
 from ...errors import PeerError, listing
+from ...key import is_signed, sign
 from ...topology import Exponential
 from .backend import DistributedBackend
 from .connections import sockets
@@ -112,12 +113,9 @@ def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: New
     while attempts < _ATTEMPTS:
         job = _find_job(rendezvous, elastic.min_ranks, timeout)
         try:
-            request = json.dumps({"token": uuid.uuid4().hex, "facts": facts, "round_trip": rendezvous.round_trip})
-            ticket = int(rendezvous.get(f"{job}/next") or 0)
-            while rendezvous.swap(f"{job}/request/{ticket}", "", request) != request:
-                ticket += 1
+            ticket = _take_ticket(rendezvous, job, facts)
             founders = list(range(int(job.split()[1])))
-            connections = Connections(ticket, founders, timeout, 0, rendezvous.own_address())
+            connections = Connections(ticket, founders, timeout, 0, rendezvous.own_address(), rendezvous.key)
             try:
                 if ticket in founders:
                     return _found(connections, rendezvous, job, sightings)
@@ -128,6 +126,23 @@ def enter(elastic: Elastic, timeout: float, facts: dict[str, str], newcomer: New
         except (_RetryError, ConnectionError) as error:
             problem, attempts = error, attempts + getattr(error, "attempts", 1)
     raise PeerError(f"this rank could not enter the job. At its last attempt, {problem}", -1, 0)
+
+
+def _take_ticket(rendezvous: Rendezvous, job: str, facts: dict[str, str]) -> int:
+    name, _, signature = job.rpartition(" ")
+    if not is_signed(rendezvous.key, name, signature):
+        raise ValueError(
+            "the job at this address has another key. Set the same GRADPUSH_KEY on every host, or give this job "
+            "another name or path"
+        )
+    text = json.dumps({"token": uuid.uuid4().hex, "facts": facts, "round_trip": rendezvous.round_trip})
+    ticket = int(rendezvous.get(f"{job}/next") or 0)
+    while True:
+        # The signature covers the ticket, so that nobody can use it for another.
+        request = f"{sign(rendezvous.key, f'{job} {ticket} {text}')} {text}"
+        if rendezvous.swap(f"{job}/request/{ticket}", "", request) == request:
+            return ticket
+        ticket += 1
 
 
 class _Sightings:
@@ -160,7 +175,8 @@ def _find_job(rendezvous: Rendezvous, min_ranks: int, timeout: float) -> str:
                 for _ in range(2):
                     rendezvous.swap("probe", "", "probe")
                 _wait_for(lambda: rendezvous.get("job") is not None, 6 * ANNOUNCE_EVERY + 20 * rendezvous.round_trip)
-            return rendezvous.swap("job", "", f"{uuid.uuid4().hex[:16]} {min_ranks}")
+            name = f"{uuid.uuid4().hex[:16]} {min_ranks}"
+            return rendezvous.swap("job", "", f"{name} {sign(rendezvous.key, name)}")
         except ConnectionError as error:
             if time.monotonic() > deadline:
                 raise PeerError(

@@ -37,10 +37,12 @@ _LINGER = 2.0
 class Connections:
     """This rank's connections to its peers, by node id.
 
-    ``host`` is the address to listen on. With None, gloo chooses it.
+    ``host`` is the address to listen on. With None, gloo chooses it. With a ``key``, only its holders can connect.
     """
 
-    def __init__(self, node_id: int, node_ids: list[int], timeout: float, step: int, host: str | None) -> None:
+    def __init__(
+        self, node_id: int, node_ids: list[int], timeout: float, step: int, host: str | None, key: str = ""
+    ) -> None:
         self.node_id, self.node_ids, self.timeout, self.step = node_id, node_ids, timeout, step
         self.peers: dict[int, Peer] = {}
         """This dict is replaced and never changed in place, so any thread may iterate over it."""
@@ -59,7 +61,7 @@ class Connections:
         self._neighbours_expire_at = math.inf
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
-        self._host, self._network = host, Network(host)
+        self._host, self._network, self._key = host, Network(host), key
         self.lanes = Lanes()
         self._owed: Handle | None = None
         self._given_up_after: dict[Waiter, int] = {}
@@ -99,7 +101,7 @@ class Connections:
         # With this setting, two pairs on one network would get the same sequence number.
         by_rank = os.environ.get("GLOO_ENABLE_RANK_AS_SEQUENCE_NUMBER", "0") != "0"
         network = self._network if shared and not by_rank else Network(self._host)
-        pair = Pair(network, records, node_id, patience, give_up)
+        pair = Pair(network, records, node_id, patience, give_up, self._key)
         if pair.socket:
             pair.socket.keep_alive(math.ceil(min(self.timeout / 10, 30)))
         with self._changing:
@@ -359,6 +361,15 @@ class Connections:
         self._failure = self._failure or diagnose(self.node_id, dict(self.exit_reasons), self.timeout)
         self.sever()
         raise PeerError(str(self._failure), self._failure.peer, self._failure.step)
+
+    def blame_closed_peer(self, suspect: int, activity: str) -> NoReturn:
+        """Give up after a failure outside these connections. Blame a peer whose own has closed, or else ``suspect``."""
+        deadline = time.monotonic() + _GRACE["lost"]
+        while not (closed := [node_id for node_id, peer in self.peers.items() if peer.closed_at]):
+            if time.monotonic() > deadline:
+                self.give_up("waiting" if self._someone_gave_up() else "lost", suspect, activity)
+            time.sleep(0.01)
+        self.give_up("lost", closed[0], activity)
 
     def fail(self, error: PeerError) -> None:
         """Leave the job from any thread. The training thread raises ``error`` when it next looks."""

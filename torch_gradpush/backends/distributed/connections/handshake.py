@@ -63,6 +63,7 @@ class Handshake(dist.Store):
         self.their_protocol = PROTOCOL
         self.their_addresses: list[Address] = []
         self._known: dict[str, str] = {}
+        self._theirs: dict[str, Any] = {}
 
     def set(self, key: str, value: Any) -> None:
         self._known[key] = self._record["values"][key] = bytes(value).hex()
@@ -80,6 +81,10 @@ class Handshake(dist.Store):
             # The polls become ever rarer, to spare the store.
             time.sleep(min(1.0, 0.001 + (time.monotonic() - started) / 8))
 
+    def transcript(self) -> str:
+        """Return both ends' tokens and gloo addresses, which the two see alike unless somebody stands between them."""
+        return json.dumps(self._theirs | {self._record["token"]: self._record["values"]}, sort_keys=True)
+
     def _read(self, keys: list[str]) -> bool:
         if not self._known.keys() >= {*keys} and (theirs := self._records.read(self._peer)):
             if theirs["token"] != self._record["quote"]:
@@ -87,6 +92,7 @@ class Handshake(dist.Store):
                 self._records.write(self._peer, self._record)
             if theirs["quote"] == self._record["token"]:
                 self._known.update(theirs["values"])
+                self._theirs = {theirs["token"]: theirs["values"]}
                 self.their_addresses = [(host, port) for host, port in theirs["at"]]
                 self.their_protocol = theirs.get("protocol", 1)
         return self._known.keys() >= {*keys}

@@ -17,6 +17,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ....key import is_signed, sign
 from .handshake import Handshake, Records
 from .sockets import Address, Socket, own_sockets
 from .waiter import FOREVER, run_in_thread
@@ -50,11 +51,12 @@ def _listeners() -> list[Socket]:
 class Pair:
     """The connection to ``peer``.
 
-    The constructor blocks until the peer connects too, and raises once ``give_up()`` holds.
+    The constructor blocks until the peer connects too, and raises once ``give_up()`` holds. With a ``key``, it also
+    raises unless the other end of the socket holds that too. The store proves nothing, as anybody can write to it.
     """
 
     def __init__(
-        self, network: Network, records: Records, peer: int, timeout: float, give_up: Callable[[], bool]
+        self, network: Network, records: Records, peer: int, timeout: float, give_up: Callable[[], bool], key: str
     ) -> None:
         node_id = records.node_id
         options: Any = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
@@ -65,6 +67,11 @@ class Pair:
         # The handshake is stored because gloo does not keep the Python object alive.
         self._handshake = handshake = Handshake(records, peer, network.addresses, give_up)
         self._gloo: Any = dist.ProcessGroupGloo(handshake, 1 - self._other, 2, options)
+        if key:
+            proof = self._swap(sign(key, f"{node_id} {handshake.transcript()}"), options._timeout)
+            if not is_signed(key, f"{peer} {handshake.transcript()}", proof.strip()):
+                self.close()
+                raise RuntimeError("the peer does not hold the key")
 
         # Only the end that has dialled can tell which socket is this pair's, so it tells the other.
         dialled = [found for found in own_sockets() if found.remote in handshake.their_addresses][:1]
@@ -80,13 +87,16 @@ class Pair:
         self.their_protocol = handshake.their_protocol
 
     def _greet(self, mine: list[Any], timeout: timedelta) -> tuple[str, list[Address], bool]:
-        outbox = torch.frombuffer(bytearray(json.dumps(mine).ljust(256).encode()), dtype=torch.uint8)
+        token, callers, has_counters = json.loads(self._swap(json.dumps(mine), timeout))
+        return min(token, mine[0]), [(host, port) for host, port in callers], has_counters and mine[2]
+
+    def _swap(self, text: str, timeout: timedelta) -> str:
+        outbox = torch.frombuffer(bytearray(text.ljust(256).encode()), dtype=torch.uint8)
         inbox = torch.zeros_like(outbox)
         for work in [self.post("recv", inbox, _GREETING_TAG), self.post("send", outbox, _GREETING_TAG)]:
             if not (work and work.wait(timeout)):
                 raise RuntimeError("the connection broke at once")
-        token, callers, has_counters = json.loads(inbox.numpy().tobytes())
-        return min(token, mine[0]), [(host, port) for host, port in callers], has_counters and mine[2]
+        return inbox.numpy().tobytes().decode(errors="replace")
 
     def traffic(self) -> int:
         """Return the bytes that have crossed, by the kernel's counters if both hosts have them. gVisor does not."""

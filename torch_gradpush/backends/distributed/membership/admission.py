@@ -7,6 +7,7 @@ import time
 import uuid
 
 from ....errors import PeerError, first_difference
+from ....key import is_signed
 from ..connections.status import Status
 from ..connections.waiter import start_thread
 from .quorum import Membership
@@ -145,6 +146,10 @@ class Admission:
             self._finish(self._next - 1, None)
         elif request := rendezvous.get(f"{self._job}/request/{ticket}"):
             rendezvous.set(f"{self._job}/heartbeat", uuid.uuid4().hex)
+            signature, _, request = request.partition(" ")
+            if not is_signed(rendezvous.key, f"{self._job} {ticket} {request}", signature):
+                self._finish(ticket, {"refusal": "it does not hold the job's GRADPUSH_KEY"})
+                return
             facts, theirs = self._facts, json.loads(request)["facts"]
             if facts is None:
                 self._stopped.wait(4 * _POLL)

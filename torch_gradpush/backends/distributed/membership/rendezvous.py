@@ -1,8 +1,8 @@
 """The store at which the ranks of an elastic job find each other.
 
-job                     the running job's name, or empty. It is a random word, and the job's ``min_ranks``
+job                     the running job's name, or empty. It is a random word, ``min_ranks`` and their signature
 <job>/next              the lowest ticket that has not been dealt with. A rank's ticket is its node id
-<job>/request/<ticket>  a newcomer's model and options
+<job>/request/<ticket>  a signature, and a newcomer's model and options
 <job>/answer/<ticket>   whom it should connect to, or why not
 <job>/heartbeat         changes while somebody attends to the requests
 <job>/members           the newest generation and members that a rank has reported
@@ -26,6 +26,7 @@ from urllib.parse import quote, unquote, urlsplit
 import torch.distributed as dist
 
 from ....errors import check_count
+from ....key import ADVICE, read_key
 from ..connections import sockets
 from ..connections.handshake import innermost_store
 from ..connections.waiter import run_in_thread
@@ -40,6 +41,7 @@ class Elastic:
     """A backend for a job that ranks may join and leave at any time, with no process group.
 
     Pass it as ``backend=``, and call ``optimizer.connect(model)`` before anything else. Nothing connects before then.
+    Only ranks with the same ``GRADPUSH_KEY`` are let in. Without one, ``url`` must be a file or a loopback address.
 
     Args:
         url: ``"tcp://host:port/name"``, ``"file:///shared/path"`` or a ``torch.distributed.Store``. If nothing listens
@@ -47,7 +49,7 @@ class Elastic:
         min_ranks: the number of ranks that start together. The job may later shrink below it.
 
     Raises:
-        ValueError: if ``url`` has none of those forms.
+        ValueError: if ``url`` has none of those forms, or needs a key and there is none.
     """
 
     url: str | dist.Store
@@ -55,6 +57,10 @@ class Elastic:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "min_ranks", check_count("min_ranks", self.min_ranks, 1))
+        self._check_url()
+        key_for(self.url)
+
+    def _check_url(self) -> None:
         if isinstance(self.url, dist.Store):
             return
         with contextlib.suppress(ValueError):
@@ -71,6 +77,22 @@ class Elastic:
         )
 
 
+def key_for(url: str | dist.Store) -> str:
+    """Return the job's key. It may be empty only where the system keeps other hosts out."""
+    if isinstance(url, str):
+        host = urlsplit(url).hostname
+        is_local = host is None
+    else:
+        host = getattr(store := innermost_store(url), "host", None)
+        is_local = type(store).__name__ in ("FileStore", "HashStore")
+    address = sockets.literal(host) if host else None
+    if not ((key := read_key()) or is_local or (address and sockets.is_loopback(address))):
+        raise ValueError(
+            f"there is no key, so whoever can reach {host or 'the store'} would be given the model. {ADVICE}"
+        )
+    return key
+
+
 class Rendezvous:
     """A connection to the store.
 
@@ -78,7 +100,7 @@ class Rendezvous:
     """
 
     def __init__(self, url: str | dist.Store, patience: float) -> None:
-        self._url, self.patience = url, patience
+        self._url, self.patience, self.key = url, patience, key_for(url)
         self._parts = urlsplit(url if isinstance(url, str) else "", allow_fragments=not str(url).startswith("tcp"))
         self.can_restart = self._parts.scheme == "tcp"
         """Whether an empty store may be one that was lost under a running job."""
