@@ -1,12 +1,14 @@
 """The transfers written for NCCL, run on gloo."""
 
 import contextlib
+import time
+from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.distributed as dist
 from problem import assert_same, irregular, loss_of, make_model, outcome, reference, stack, train, with_hook
-from ranks import run
+from ranks import die, run
 
 from torch_gradpush import GradientPush, PeerError, topology
 from torch_gradpush.backends.distributed import backend
@@ -93,3 +95,31 @@ def test_only_the_classic_nccl_backend_carries_shares(monkeypatch):
     assert not any(map(carries, ["cuda:nccl2", "cpu:gloo,cuda:nccl-lazy", "cpu:gloo,cuda:gloo"]))
     monkeypatch.setenv("TORCH_DIST_USE_NCCL2", "1")
     assert not carries("cuda:nccl") and carries("cuda:nccl-legacy")
+
+
+def test_gloo_carries_the_shares_where_nccl_cannot_coalesce(monkeypatch):
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: "cuda:nccl")
+    for can in (False, True):
+        group = SimpleNamespace(_get_backend=lambda device, can=can: SimpleNamespace(supports_coalescing=can))
+        assert backend.uses_nccl(group, torch.device("cuda")) == can
+
+
+def test_an_error_from_posting_a_batch_becomes_a_peer_error_that_names_the_dead_rank():
+    def work(rank):
+        def broken(operations):
+            raise dist.DistBackendError("NCCL error: remote process exited or there was a network error")
+
+        backend.uses_nccl = lambda group, device: True
+        dist.ProcessGroupGloo.abort = lambda _: None
+        optimizer = GradientPush([torch.zeros(3)], 0.1, topology="ring", timeout=30)
+        optimizer.step()
+        dist.barrier()
+        if rank == 2:
+            time.sleep(0.1)
+            die()
+        dist.batch_isend_irecv = broken
+        with pytest.raises(PeerError, match="its connection closed") as caught:
+            optimizer.step()
+        return caught.value.peer
+
+    assert run(4, work, timeout=20, without=[2]) == [2, 2, 2]

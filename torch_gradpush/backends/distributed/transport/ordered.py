@@ -17,9 +17,16 @@ from .transfers import Arrivals
 
 
 def uses_nccl(group: dist.ProcessGroup | None, device: torch.device) -> bool:
-    """Return whether shares on ``device`` go over the group's NCCL. Under torch's newer NCCL backends they use gloo."""
+    """Return whether shares on ``device`` go over the group's NCCL. Under torch's newer NCCL backends they use gloo.
+
+    So they do where the backend cannot coalesce, as under ``TORCH_DISTRIBUTED_DEBUG=DETAIL`` on torch 2.7 to 2.10. A
+    batch's send and receive would then be posted one by one, which can deadlock.
+    """
     classic = {"cuda:nccl-legacy"} | (set() if os.environ.get("TORCH_DIST_USE_NCCL2") == "1" else {"cuda:nccl"})
-    return device.type == "cuda" and not classic.isdisjoint(dist.get_backend_config(group).split(","))
+    if device.type != "cuda" or classic.isdisjoint(dist.get_backend_config(group).split(",")):
+        return False
+    group = group or dist.group.WORLD
+    return getattr(group and group._get_backend(device), "supports_coalescing", True)  # torch 2.6 always coalesces.
 
 
 class _Reached(NamedTuple):
@@ -34,7 +41,7 @@ class _Reached(NamedTuple):
         with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
             while not self.event.query() and self.connections.open:
                 time.sleep(1e-4)
-            return self.event.query()
+            return self.connections.open  # An abort also ends the kernels, with nothing received.
 
 
 class OrderedTransfers:
@@ -71,6 +78,14 @@ class OrderedTransfers:
 
         connections.at_close(abort)
 
+    def _post(self, operations: list[dist.P2POp], peers: list[int]) -> None:
+        try:
+            for work in dist.batch_isend_irecv(operations):
+                work.wait()  # On NCCL, this call only orders the stream and does not block the host.
+        except dist.DistBackendError:
+            # One death breaks the whole communicator, so only this package's own connections can tell whose it was.
+            self._connections.blame_closed_peer(peers[0], "step()")
+
     def push(self, route: Route, message: Buffer, minimum: bool) -> Task:
         connections = self._connections
         size, position = len(connections.node_ids), connections.node_ids.index
@@ -87,8 +102,7 @@ class OrderedTransfers:
                     for verb, buffer, peers in ((dist.isend, message, sends), (dist.irecv, arrivals.inbox, receives))
                     if distance in peers
                 ]
-                for work in dist.batch_isend_irecv(operations):
-                    work.wait()  # On NCCL, this call only orders the stream and does not block the host.
+                self._post(operations, [peers[distance] for peers in (receives, sends) if distance in peers])
                 if distance in receives:
                     arrivals.take()
                     # The weight is ready once the event below has been reached.
