@@ -1,11 +1,14 @@
 """The command line."""
 
 import csv
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from problem import read_scalars
 
+from torch_gradpush import __version__
 from torch_gradpush.cli import main
 
 
@@ -44,3 +47,22 @@ def test_gradpush_topology(capsys):
     assert main(["topology", "--nodes", "1"]) == 0
     with pytest.raises(SystemExit, match="2"):
         main(["topology", "ring", "--nodes", "0"])
+
+
+@pytest.mark.parametrize(("argument", "text"), [("--help", "topology"), ("--version", __version__), ("key", "")])
+def test_the_commands_that_need_no_torch_do_not_import_it(argument, text):
+    command = [sys.executable, "-X", "importtime", "-m", "torch_gradpush", argument]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
+    assert (
+        result.stdout and text in result.stdout and " torch\n" not in result.stderr and " argparse\n" in result.stderr
+    )
+
+
+def test_folders_may_begin_with_a_tilde_and_may_not_be_urls(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    flags = ["paper", "--topology", "complete", "--runs", "1", "--nodes", "4"]
+    main([*flags, "--out=~/out", "--log-dir=~/log"])
+    assert (tmp_path / "out" / "complete.csv").exists() and read_scalars(tmp_path / "log" / "complete")
+    with pytest.raises(SystemExit, match="2"):
+        main([*flags, "--out", "s3://bucket"])
+    assert "is a URL" in capsys.readouterr().err

@@ -1,36 +1,28 @@
-"""Decentralized training for PyTorch with stochastic gradient-push. The names here are the whole public API."""
+"""Decentralized training for PyTorch with stochastic gradient-push. ``api.py`` has the whole public API.
 
-from . import migration, theory, topology
-from .backends.distributed.membership.rendezvous import Elastic
-from .backends.simulated import Simulated
-from .checkpoint import load_checkpoint, save_checkpoint
-from .errors import CheckpointError, PeerError
-from .gossip import min_consensus, push_sum_average
-from .hook import GradientPushState, gradient_push_hook
-from .monitor import ConsensusMonitor
-from .optimizer import GradientPush
-from .parallel import GossipDataParallel
-from .preemption import Preemption
-from .site import Site
+It is imported at first use, so that the command line need not wait for torch.
+"""
 
-migration.alias_moved_modules()
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "CheckpointError",
-    "ConsensusMonitor",
-    "Elastic",
-    "GossipDataParallel",
-    "GradientPush",
-    "GradientPushState",
-    "PeerError",
-    "Preemption",
-    "Simulated",
-    "Site",
-    "gradient_push_hook",
-    "load_checkpoint",
-    "min_consensus",
-    "push_sum_average",
-    "save_checkpoint",
-    "theory",
-    "topology",
-]
+from . import moved
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+
+__version__ = "0.2.0"
+moved.alias_old_modules()
+
+
+def __getattr__(name: str) -> Any:
+    # ``from . import module`` asks here first, perhaps while the API itself is being imported.
+    if importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name.startswith("_") and name != "__all__":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __getattr__("__all__")

@@ -1,6 +1,5 @@
 """Reading what earlier releases stored. docs/formats.md has the formats."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +7,8 @@ import torch
 
 from .consensus import model_state
 
-_MOVED_MODULES = {
-    "backends.distributed.meeting": "backends.distributed.membership.rendezvous",
-    "job.start.base_watch": "watch.base_watch",
-}
 OLD_COMMON_REFERENCE = "{side} common"
 """Format 2 stored the reference that all links start from once for each side."""
-
-
-def alias_moved_modules() -> None:
-    """Let pickles find their classes under the old names of modules, which must have been imported."""
-    for old, new in _MOVED_MODULES.items():
-        sys.modules[f"{__package__}.{old}"] = sys.modules[f"{__package__}.{new}"]
 
 
 def group_headers(headers: list[dict[str, Any]]) -> list[dict[str, Any]]:
