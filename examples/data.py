@@ -11,6 +11,9 @@ class Data(NamedTuple):
     test_inputs: torch.Tensor
     test_labels: torch.Tensor
 
+    def to(self, device: torch.device) -> "Data":
+        return Data(*(part.to(device) for part in self))
+
 
 def load(name: str, directory: str = "data") -> Data:
     """Flat images, in [0, 1] and centred. ``digits`` ships with scikit-learn; ``fashion-mnist`` is downloaded."""

@@ -8,6 +8,7 @@ import argparse
 import torch
 import torch.distributed as dist
 from data import accuracy, load
+from devices import choose_backend, choose_device
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
@@ -22,13 +23,14 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=15, help="passes over the data")
     parser.add_argument("--out", default="digits.pt", help="where the first rank saves its checkpoint")
     args = parser.parse_args()
-    dist.init_process_group("gloo")
+    device = choose_device()
+    dist.init_process_group(choose_backend())
     torch.manual_seed(dist.get_rank())
 
-    data = load("digits")
+    data = load("digits").to(device)
     rows = TensorDataset(data.inputs, data.labels)
     loader = DataLoader(rows, batch_size=16, sampler=(sampler := DistributedSampler(rows)), drop_last=True)
-    model = nn.Sequential(nn.Linear(64, 128), nn.BatchNorm1d(128), nn.ReLU(), nn.Linear(128, 10))
+    model = nn.Sequential(nn.Linear(64, 128), nn.BatchNorm1d(128), nn.ReLU(), nn.Linear(128, 10)).to(device)
     model = GossipDataParallel(model) if args.gossip else DistributedDataParallel(model)
     optimizer = torch.optim.AdamW(model.parameters(), lr=5e-3)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.epochs)
@@ -36,7 +38,7 @@ def main() -> None:
     for epoch in range(args.epochs):
         sampler.set_epoch(epoch)
         model.train()
-        total = torch.zeros(())
+        total = torch.zeros((), device=device)
         for inputs, labels in loader:
             optimizer.zero_grad()
             loss = cross_entropy(model(inputs), labels)

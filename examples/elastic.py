@@ -1,6 +1,8 @@
 """Logistic regression in a job that ranks may join and leave. Run it in several terminals, and stop any of them.
 
 python examples/elastic.py --url tcp://localhost:29400/example
+
+Across hosts, name one of them in the URL, and give all the same GRADPUSH_KEY from `gradpush key`.
 """
 
 import argparse
@@ -9,6 +11,7 @@ import time
 
 import torch
 from data import accuracy, batch, load, shard
+from devices import choose_device
 from torch.nn.functional import cross_entropy
 
 from torch_gradpush import ConsensusMonitor, Elastic, GradientPush, load_checkpoint, save_checkpoint
@@ -26,8 +29,9 @@ def main() -> None:
     add("--checkpoint-dir", help="a shared directory, from which a job that has lost all its ranks resumes")
     args = parser.parse_args()
 
-    data = load("digits")
-    model = torch.nn.Linear(data.inputs.shape[1], 10)
+    device = choose_device()
+    data = load("digits").to(device)
+    model = torch.nn.Linear(data.inputs.shape[1], 10).to(device)
     backend = Elastic(args.url, args.min_ranks)
     optimizer = GradientPush(model.parameters(), 0.5, 1e-2, backend=backend, delay=1, timeout=args.timeout)
     done = optimizer.connect(model)

@@ -12,6 +12,7 @@ import text
 import torch
 import torch.distributed as dist
 from data import batch
+from devices import choose_backend, choose_device
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
@@ -28,7 +29,12 @@ def main() -> None:
     add("--lr", type=float, default=5e-3, help="AdamW's")
     add("--delay", type=int, help="be synchronous, with shares this many steps in flight")
     add("--wire-bits", type=int, choices=[2, 4, 8, 32], default=2, help="bits an element; 32 is uncompressed")
-    add("--log-dir", default="runs/language_model", help="for TensorBoard; a new run replaces the old curves")
+    add(
+        "--log-dir",
+        type=os.path.expanduser,
+        default="runs/language_model",
+        help="for TensorBoard; a new run replaces the old curves",
+    )
     args = parser.parse_args()
     try:
         rows, held_out, alphabet = text.tokenize(
@@ -36,11 +42,13 @@ def main() -> None:
         )
     except (OSError, LookupError, ValueError) as error:
         parser.error(str(error))
+    device = choose_device()
+    rows, held_out = rows.to(device), held_out.to(device)
     if "RANK" in os.environ:
-        dist.init_process_group("gloo")
+        dist.init_process_group(choose_backend())
 
     torch.manual_seed(0)
-    model = text.Transformer(alphabet)
+    model = text.Transformer(alphabet).to(device)
     bits = None if args.wire_bits == 32 else args.wire_bits
     pace = {"period": "auto"} if args.delay is None else {"delay": args.delay}
     optimizer = GradientPush.wrap(torch.optim.AdamW(model.parameters(), args.lr), wire_bits=bits, **pace)

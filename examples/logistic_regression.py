@@ -13,6 +13,7 @@ import sys
 import torch
 import torch.distributed as dist
 from data import Data, accuracy, batch, load_on_all_ranks, shard
+from devices import choose_backend, choose_device
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.tensorboard import SummaryWriter
@@ -31,12 +32,13 @@ from torch_gradpush import (
 
 def main() -> None:
     args = parse_arguments()
+    device = choose_device()
     rank, size = init_ranks()
-    data = load_on_all_ranks(args.data, args.data_dir)
+    data = load_on_all_ranks(args.data, args.data_dir).to(device)
     rows = shard(data.labels, rank, size, args.split)
 
     torch.manual_seed(0)
-    model = torch.nn.Linear(data.inputs.shape[1], 10)
+    model = torch.nn.Linear(data.inputs.shape[1], 10).to(device)
     optimizer = GradientPush(
         model.named_parameters(),
         lr=args.lr,
@@ -85,7 +87,7 @@ def main() -> None:
     if size > 1:
         dist.all_gather_object(scores, scores[0])
     if rank == 0:
-        summarize(args, data, scores, gap)
+        summarize(args, data.to(torch.device("cpu")), scores, gap)
     if dist.is_initialized():
         dist.destroy_process_group()
 
@@ -96,7 +98,7 @@ def init_ranks() -> tuple[int, int]:
     # torchrun keeps its store across restarts. The prefix hides the addresses that the dead workers left in it.
     store, rank, size = next(dist.rendezvous("env://"))
     attempt = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    dist.init_process_group("gloo", store=attempt, rank=rank, world_size=size)
+    dist.init_process_group(choose_backend(), store=attempt, rank=rank, world_size=size)
     return rank, size
 
 
@@ -146,7 +148,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--wire-bits", type=int, choices=[2, 4, 8], help="send so many bits an element")
     add("--tracking", action="store_true", help="gradient tracking, for non-IID data")
     add("--ddp", action="store_true", help="wrap the model in DDP, with the gradient-push hook")
-    add("--log-dir", default="runs/logistic_regression", help="for TensorBoard; a new run replaces the old curves")
+    add(
+        "--log-dir",
+        type=os.path.expanduser,
+        default="runs/logistic_regression",
+        help="for TensorBoard; a new run replaces the old curves",
+    )
     add("--checkpoint-dir", help="save here, also on SIGTERM, and resume from here")
     add("--checkpoint-every", type=positive, default=250, help="steps between checkpoints")
     return parser.parse_args()

@@ -8,6 +8,7 @@ import argparse
 import torch
 import torch.distributed as dist
 from data import accuracy, batch, load_on_all_ranks, shard
+from devices import choose_backend, choose_device
 from torch.nn.parallel import DistributedDataParallel
 from torchvision.models import resnet18
 from tqdm import trange
@@ -24,13 +25,14 @@ def main() -> None:
     parser.add_argument("--all-reduce", action="store_true", help="train with plain DDP instead")
     args = parser.parse_args()
 
-    dist.init_process_group("gloo")
+    device = choose_device()
+    dist.init_process_group(choose_backend())
     rank, size = dist.get_rank(), dist.get_world_size()
-    data = load_on_all_ranks("fashion-mnist", args.data_dir)
+    data = load_on_all_ranks("fashion-mnist", args.data_dir).to(device)
     rows = shard(data.labels, rank, size)
 
     torch.manual_seed(args.seed)
-    model = forward = resnet18(num_classes=10)
+    model = forward = resnet18(num_classes=10).to(device)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9, weight_decay=5e-4, fused=True)
     if args.all_reduce:
         forward = DistributedDataParallel(model, gradient_as_bucket_view=True)

@@ -7,6 +7,7 @@ import argparse
 
 import torch
 from data import accuracy, load
+from devices import choose_device
 from torch import nn
 from torch.func import functional_call, stack_module_state, vmap
 from tqdm import trange
@@ -24,11 +25,12 @@ def main() -> None:
     backend = Simulated(nodes=args.nodes)
 
     torch.manual_seed(0)
-    data = load("digits")
+    device = choose_device()
+    data = load("digits").to(device)
     rows_each = max(1, len(data.labels) // args.nodes)
     owned = torch.arange(args.nodes * rows_each).view(args.nodes, rows_each) % len(data.labels)
 
-    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)).to(device)
     params, buffers = stack_module_state([model] * args.nodes)
     optimizer = GradientPush(params.items(), lr=0.3, weight_decay=1e-3, topology=args.topology, backend=backend)
 

@@ -11,6 +11,7 @@ import argparse
 
 import torch
 from data import accuracy, load
+from devices import choose_device
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -26,8 +27,9 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_num_threads(1)  # The sites may share a machine.
 
-    data = load("digits")
-    own_rows = torch.isin(data.labels, torch.tensor(args.classes)).nonzero()[:, 0]
+    device = choose_device()
+    data = load("digits").to(device)
+    own_rows = torch.isin(data.labels, torch.tensor(args.classes, device=device)).nonzero()[:, 0]
     model = nn.Sequential(
         nn.Unflatten(1, (1, 8, 8)),
         nn.Conv2d(1, 16, 3),
@@ -36,7 +38,7 @@ def main() -> None:
         nn.ReLU(),
         nn.Flatten(),
         nn.Linear(32 * 4 * 4, 10),
-    )
+    ).to(device)
     optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
 

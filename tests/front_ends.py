@@ -29,14 +29,14 @@ class Net(nn.Module):
 
 
 class Job:
-    def __init__(self, front_end, rank, folder=None):
+    def __init__(self, front_end, rank, folder=None, device="cpu"):
         self.front_end, self.rank, self.folder, self.site = front_end, rank, folder, None
         self.own_group = dist.new_subgroups(1)[0] if front_end == SITE else None
-        self.inputs = torch.eye(3)[[rank]]
+        self.inputs = torch.eye(3, device=device)[[rank]]
 
     def start(self, net=None, make=None, params=None):
         """``make(params)`` builds the torch optimizer."""
-        self.net = self.model = Net() if net is None else net
+        self.net = self.model = Net().to(self.inputs.device) if net is None else net
         if self.front_end == GDP:
             self.model = GossipDataParallel(self.net, timeout=20)
         elif self.front_end == SITE:
@@ -86,5 +86,5 @@ class Job:
             self.optimizer.synchronize(self.net)
         weight = self.net.head.weight.detach()
         weight = weight.full_tensor() if hasattr(weight, "placements") else weight
-        assert_same(weight.float(), torch.ones(1, 3), 0.2)
+        assert_same(weight.float().cpu(), torch.ones(1, 3), 0.2)
         assert_equal_everywhere(self.net if is_all_shared else nn.ParameterList([weight]))

@@ -202,5 +202,6 @@ def snippets_of(page, containing=""):
 
 def assert_equal_everywhere(module):
     """Collective."""
-    dist.all_gather_object(states := [None] * dist.get_world_size(), module.state_dict())
+    own = {name: value.cpu() if torch.is_tensor(value) else value for name, value in module.state_dict().items()}
+    dist.all_gather_object(states := [None] * dist.get_world_size(), own)
     assert_same(states[1:], states[:-1], 0)

@@ -29,6 +29,8 @@ _PATHS = [
     for folder in ("tests", "tests/pairwise", "tests/site", "tests/integrations", "examples/benchmarks")
 ]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*_PATHS, os.environ.get("PYTHONPATH")]))
+# Without this, asking whether there is a GPU makes CUDA unusable in every later fork.
+os.environ["PYTORCH_NVML_BASED_CUDA_CHECK"] = "1"
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 
 
@@ -37,9 +39,14 @@ def _main(rank, size, folder, payload, device):
     os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # the loopback
     result = Path(folder, f"result-{rank}")
     backend = "gloo"
-    if torch.cuda.device_count() >= size and device == "cuda":  # with fewer GPUs, they are shared over gloo
-        torch.cuda.set_device(rank)
+    if device == "cuda":
+        torch.cuda.set_device(rank % torch.cuda.device_count())
         backend = "cpu:gloo,cuda:nccl"
+        # NCCL lets ranks share a GPU only if it takes them for different hosts, which then talk over the loopback.
+        os.environ.update(NCCL_HOSTID=f"{folder}-{rank}", NCCL_SOCKET_IFNAME=socket.if_indextoname(1))
+        os.environ.update(NCCL_IB_DISABLE="1", NCCL_P2P_DISABLE="1", NCCL_SHM_DISABLE="1")
+    else:  # An example or a framework would otherwise choose the GPU by itself.
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
     try:
         dist.init_process_group(
             backend, init_method=f"file://{folder}/store", rank=rank, world_size=size, timeout=timedelta(seconds=60)
