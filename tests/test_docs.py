@@ -1,6 +1,7 @@
 """Every Python snippet in the README and the docs runs, on two ranks, and every link leads somewhere."""
 
 import ast
+import copy
 import io
 import os
 import re
@@ -13,6 +14,10 @@ import torch.distributed as dist
 from churn import free_url
 from problem import read_scalars, snippets_of
 from ranks import as_torchrun_would, run
+from sklearn import datasets
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.preprocessing import StandardScaler
 
 import torch_gradpush
 from torch_gradpush import Simulated
@@ -117,3 +122,33 @@ def test_links_lead_somewhere_and_the_reference_names_everything():
     reference = (ROOT / "docs" / "api.md").read_text()
     for module in (torch_gradpush, torch_gradpush.topology, torch_gradpush.theory):
         assert [name for name in module.__all__ if name not in reference] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "is_sorted"),
+    [("wine", False), ("wine", True), ("breast_cancer", True), pytest.param("digits", False, marks=pytest.mark.slow)],
+)
+def test_the_recipe_matches_scikit_learn(name, is_sorted):
+    """The sorted shards hold a tenth, three tenths and the rest of the rows, in the order of their classes."""
+    code = snippets_of("scikit-learn.md")[0].replace("load_wine", f"load_{name}")
+    if is_sorted:
+        shards = "labels.argsort().tensor_split([len(labels) // 10, len(labels) * 4 // 10])[optimizer.rank]"
+        code, count = re.subn(r"own_rows = .*", f"own_rows = {shards}", code)
+        assert count == 1
+
+    def work(rank):
+        torch.manual_seed(rank)
+        exec(code, names := {"torch": torch, "GradientPush": torch_gradpush.GradientPush})
+        return [tensor.detach().double() for tensor in (names["model"].weight, names["model"].bias)]
+
+    features, labels = getattr(datasets, f"load_{name}")(return_X_y=True)
+    features = StandardScaler().fit_transform(features)
+    best = LogisticRegression(C=0.1, tol=1e-10, max_iter=1000).fit(features, labels)
+    ours = copy.copy(best)
+    weight, bias = (part.numpy() for part in run(3, work, timeout=200)[0])
+    ours.coef_, ours.intercept_ = (part[1:] - part[:1] if len(part) == 2 else part for part in (weight, bias))
+
+    def objective(fit):
+        return 0.1 * log_loss(labels, fit.predict_proba(features), normalize=False) + (fit.coef_**2).sum() / 2
+
+    assert objective(best) < objective(ours) < 1.001 * objective(best)

@@ -5,7 +5,18 @@ from pathlib import Path
 
 import pytest
 import torch
-from problem import assert_same, flat, gradients, irregular, make_model, outcome, recorded_warnings, reference, train
+from problem import (
+    assert_same,
+    flat,
+    gradients,
+    irregular,
+    loss_of,
+    make_model,
+    outcome,
+    recorded_warnings,
+    reference,
+    train,
+)
 from ranks import run
 from saving import build, everything
 
@@ -28,6 +39,50 @@ def test_format_2_still_opens():
 def test_format_3_still_opens():
     """The fixture's first layer is frozen, and its second was unfrozen after 2 of its 5 steps."""
     assert_opens_whole(FORMAT_1.with_name("format-3"), 3, {"wire_bits": 2, "wrapped": True})
+
+
+def two_groups_with_a_history(rank, steps, folder=None):
+    """The lr is cut after 2 steps and a penalty changes after 3. Only the first rank trains the first layer."""
+    model = make_model()
+    groups = [{"params": model[0].parameters(), "weight_decay": 0.5}, {"params": model[2].parameters()}]
+    optimizer = GradientPush(groups, 0.1, 0.1, topology=irregular(3))
+    if folder:
+        load_checkpoint(folder, model, optimizer)
+    for step in optimizer.job_steps(steps):
+        optimizer.param_groups[0].update({3: {"lr": 0.01}, 4: {"weight_decay": 2.0}}.get(step, {}))
+        optimizer.zero_grad()
+        loss_of(model, rank, step).backward(inputs=[*model[2 if rank else slice(None)].parameters()])
+        optimizer.step()
+    return model, optimizer
+
+
+def test_format_4_still_opens():
+    """The fixture is 5 steps of ``two_groups_with_a_history``."""
+
+    def work(rank):
+        resumed = two_groups_with_a_history(rank, 9, FORMAT_1.with_name("format-4"))
+        assert_same(outcome(*resumed), outcome(*two_groups_with_a_history(rank, 9)))
+
+    run(3, work)
+
+
+def test_groups_that_shared_one_mu_before_format_4_each_go_on_with_their_own():
+    def build_optimizer():
+        return GradientPush([{"params": [torch.zeros(1)], "weight_decay": decay} for decay in (4, 0)], 1.0)
+
+    optimizer, resumed = build_optimizer(), build_optimizer()
+    optimizer.step()
+    state = optimizer.state_dict()
+    for group in state["param_groups"]:
+        kept = ("step", "place", "synchronized", "base", "tracking")
+        group["gradient_push"] = {name: group["gradient_push"][name] for name in kept}
+        group["gradient_push"] |= {"format": 3, "strong_convexity": 4.0}
+    resumed.load_state_dict(state)
+    params = [group["params"][0] for group in resumed.param_groups]
+    for param in params:
+        param.grad = torch.ones(1)
+    resumed.step()
+    assert [param.item() for param in params] == [-0.5, -1]
 
 
 ASYNCHRONOUS = FORMAT_1.with_name("format-3-asynchronous")
