@@ -17,7 +17,7 @@ def blow_up(job, cause):
     if cause == "write":
         job.net.head.weight.detach().mul_(1e3)
     else:
-        job.inputs = job.inputs * 30  # The step is now far too long, and the weights grow 360-fold in each.
+        job.inputs = job.inputs * 100  # The step is now far too long, and the weights grow 4,000-fold in each.
 
 
 @pytest.mark.parametrize("cause", ["write", "data"])
@@ -109,3 +109,15 @@ def test_the_others_go_on_without_it_and_a_skipped_batch_saves_it(on_device):
         return errors
 
     assert run(4, work) == [1, 0, 0, 1]
+
+
+def test_a_skipped_step_on_a_device_is_no_jump():
+    def work(rank):
+        BaseGuard.covers = staticmethod(lambda bucket: True)
+        optimizer = GradientPush.wrap(torch.optim.SGD([z := torch.ones(100_000)], 0.1))
+        for step in range(10):
+            z.grad, optimizer.found_inf = torch.zeros_like(z), torch.tensor((step, rank) == (8, 1))
+            optimizer.step()
+        return z.mean().item()
+
+    assert run(3, work) == [1, 1, 1]

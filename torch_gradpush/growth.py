@@ -7,6 +7,8 @@ jumped first compares them with its peers' of the same step.
 import math
 
 _JUMP = 20
+_SINGLE_JUMP = 300
+"""Out of the blue, a smaller jump may be a write that is meant, or a spike that the loop will roll back."""
 _GROWTH_A_STEP = 1.003
 """Healthy weights grow too, but need a thousand steps or more to grow by ``_JUMP``."""
 _SETTLING_PASSES = 4
@@ -17,7 +19,10 @@ _FAR_LARGER = 4
 class Growth:
     """Follows the size of one rank's weights, in any norm."""
 
-    def __init__(self, size: float = 0.0) -> None:
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self, size: float = 0.0) -> None:
         # Weights that start near zero may soon be of the order of one.
         self._usual = self.largest = max(1.0, size)
         self._passes = 0.0
@@ -25,7 +30,8 @@ class Growth:
     @property
     def bound(self) -> float:
         """The size beyond which the weights have jumped. Steady growth never doubles them from one look to the next."""
-        return max(_JUMP * self._usual, 2 * self.largest) if self._passes >= _SETTLING_PASSES else math.inf
+        factor = _JUMP if self.largest > 2 * self._usual else _SINGLE_JUMP
+        return max(factor * self._usual, 2 * self.largest) if self._passes >= _SETTLING_PASSES else math.inf
 
     @property
     def is_unusual(self) -> bool:

@@ -102,10 +102,10 @@ def test_every_rank_names_the_one_whose_weights_grow_steadily():
     def work(rank):
         model, optimizer, _ = build("module", 8, topology="ring")
         with recorded_warnings() as messages:
-            for step in range(70):
-                steps(model, optimizer, 1, lambda z, step=step: z - 1 - 6 * (10 <= step < 50) * z * (rank == 2))
+            for step in range(110):
+                steps(model, optimizer, 1, lambda z, step=step: z - 5 if step < 10 else -2 * z * (rank == 2))
                 dist.barrier()
         return [message for message in messages if "each step holds" not in message]
 
     for (message,) in run(5, work):
-        assert "blowing up on rank 2," in message
+        assert "blown up on rank 2," in message

@@ -170,7 +170,7 @@ class PairwiseGossip:
             for segment, values in zip(self._parameters.layout.segments(chunk), parts):
                 if not within(values, self.encoding.limit):
                     raise update_error(where(segment.position), values, self.encoding)
-                if not within(values, self.divergence.growth.bound):
+                if self._links and not within(values, self.divergence.growth.bound):
                     raise blow_up_error(where(segment.position))
 
     def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[None]:

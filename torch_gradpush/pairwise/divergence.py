@@ -20,7 +20,8 @@ class Divergence:
         self._is_reported = False
 
     def start_from(self, largest: float, width: int) -> None:
-        self.growth, self._width, self._jumped_at, self._peak = Growth(largest), width, 0, max(1.0, largest)
+        self.growth.restart(largest)
+        self._width, self._jumped_at, self._peak = width, 0, max(1.0, largest)
 
     def check(self, sender: Sender, largest: float, length: int) -> Sender:
         """Take in the largest magnitude in a chunk of that length, and return the ``sender`` for its message."""
@@ -29,7 +30,7 @@ class Divergence:
             self._jumped_at = self._jumped_at or sender.own_step
         else:
             self.growth.accept(largest, length / self._width)
-        if self.origin == NOBODY and self.growth.is_unusual:
+        if self.origin == NOBODY and (has_jumped or self.growth.is_unusual):
             self.origin = THE_SENDER
         return sender._replace(diverged=self.origin, largest=self._peak, jumped_at=has_jumped * self._jumped_at)
 
@@ -63,6 +64,6 @@ def is_outsized(one: Sender, other: Sender) -> bool:
 
 def blow_up_warning(kind: str, name: object) -> str:
     return (
-        f"the weights are blowing up on {kind} {name}, step by step, and gossip spreads that to all. Check that "
-        f"{kind}'s lr and data, and load an earlier checkpoint on every {kind}"
+        f"the weights have blown up on {kind} {name}, to many times their recent size. Unless that {kind} stops with "
+        f"an error, gossip spreads them. Then check its lr and data, and load an earlier checkpoint on every {kind}"
     )

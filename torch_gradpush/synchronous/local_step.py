@@ -119,6 +119,10 @@ class WrappedStep(LocalStep):
         on_host = [bucket for bucket in buckets if not self._guard.covers(bucket)]
         return max(size, check_values(on_host, groups, backend, step))
 
+    def skip(self, buckets: list[Bucket], groups: list[Group], backend: Backend, step: int) -> float:
+        size = super().skip(buckets, groups, backend, step)
+        return 0.0 if any(map(self._guard.covers, buckets)) else size  # The guard's sizes are in another norm.
+
     def _take_update(self, bucket: Bucket) -> None:
         weight, master = bucket.push_sum.weight, bucket.kept.get("master")
         if self._guard.covers(bucket):

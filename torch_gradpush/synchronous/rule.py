@@ -31,6 +31,7 @@ class Rule:
 
     def load(self, buckets: list[Bucket], steps: int) -> None:
         self.buckets, self.steps = buckets, steps
+        self._growth.restart()
 
     @torch.no_grad()
     def step(self, backend: Backend, has_local_step: bool = True) -> None:
