@@ -68,6 +68,8 @@ class PairwiseEngine(Engine):
         self._is_yet_to_pace = False
         weakref.finalize(self, self.gossip.warn_of_early_end)
         self._monitors: list[NumberedMonitor] = []
+        self._last_monitors: dict[int, NumberedMonitor] = {}
+        """The monitor at each position, which stays after it has closed, as other ranks' may go on measuring."""
         self._measurements_on_this_graph: Counter[int] = Counter()
 
     @property
@@ -292,7 +294,9 @@ class PairwiseEngine(Engine):
         state = self._local_ranks.lead(
             lambda: [has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]
         )
-        steps, have_corrections, loads, were_stale = zip(*backend.gather([self._steps, *state], activity).values())
+        counts = [self._measurements_on_this_graph[position] for position in range(len(self._last_monitors))]
+        own = [self._steps, counts, *state]
+        steps, all_counts, have_corrections, loads, were_stale = zip(*backend.gather(own, activity).values())
         self._most_loads = max(loads)
         # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
         parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
@@ -306,6 +310,9 @@ class PairwiseEngine(Engine):
             self._replace_stale(backend, parameters, activity, is_stale)
         backend.set_step(self._steps)
         self._warn_of_divergence(backend)
+        for position, count in enumerate(counts):  # Some ranks may have started a measurement that this one has not.
+            if any(theirs[position] > count for theirs in all_counts if position < len(theirs)):
+                self._measure(backend, position, self._steps)
 
     def catch_up(self, backend: Backend, activity: str, on_regroup: Callback) -> None:
         own = self._steps
@@ -363,24 +370,29 @@ class PairwiseEngine(Engine):
 
     @contextmanager
     def monitoring(self, monitor: Monitor) -> Iterator[None]:
-        self._monitors.append(entry := NumberedMonitor(monitor, self._steps))
+        self._last_monitors[len(self._monitors)] = entry = NumberedMonitor(monitor, self._steps)
+        self._monitors.append(entry)
         try:
             yield
         finally:
             self._monitors.remove(entry)
+            self._last_monitors.update(enumerate(self._monitors))
 
     def measure_if_due(self, backend: Backend) -> None:
         job_step = max(self._steps, self.gossip.heard_step)
         for position, monitor in enumerate(self._monitors if self._exchanged else ()):
             if monitor.is_due(backend, position, job_step):
-                self._measurements_on_this_graph[position] += 1
-                serial = self._measurements_on_this_graph[position]
-                monitor.measure(backend, self._snapshot(job_step), job_step, position, serial)
+                self._measure(backend, position, job_step)
 
-    def _snapshot(self, job_step: int) -> Snapshot:
+    def _measure(self, backend: Backend, position: int, job_step: int) -> None:
+        self._measurements_on_this_graph[position] += 1
         width, groups = sum(self._states.parameters.layout.sizes), self._groups
         pace = self.gossip.pace(self._pacer.awaited if self._pacer else None)
-        return Snapshot(self._parts(), width, groups.stepsize(0, job_step), groups.stepsize_sums, self.bytes_sent, pace)
+        snapshot = Snapshot(
+            self._parts(), width, groups.stepsize(0, job_step), groups.stepsize_sums, self.bytes_sent, pace
+        )
+        serial = self._measurements_on_this_graph[position]
+        self._last_monitors[position].measure(backend, snapshot, job_step, position, serial)
 
     def _parts(self) -> Iterator[tuple[int, list[Share]]]:
         """Yield the model in chunks that each lie in one group, with its index."""
