@@ -12,8 +12,8 @@ OLD_COMMON_REFERENCE = "{side} common"
 
 
 def group_headers(headers: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return the headers of the groups of the paper's rule in the present format."""
-    if headers[0]["format"] >= 4:
+    """Return the groups' headers in the present format. A base optimizer's own state has empty ones."""
+    if headers[0].get("format", 0) >= 4:
         return headers
     # All groups used to go by the largest penalty. Without a stored mu, each goes by its own.
     forgotten = {"strong_convexity": None} if len(headers) > 1 else {}

@@ -271,8 +271,8 @@ class GradientPush(torch.optim.Optimizer):
             raise
         if self._watch:
             self._watch.after_step()
-        elif not overflowed:
-            self._overshoot.note_step(node.engine.params)
+        elif not overflowed and (node.engine.params[0].is_cpu or not node.options.asynchronous):
+            self._overshoot.note_step(node.engine.params)  # An asynchronous step must never wait for a device.
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:

@@ -83,10 +83,13 @@ def test_ranks_with_penalties_of_their_own_take_one_stepsize(changes, period):
     assert run(3, work) == [pytest.approx([0.5 / (1 + 0.5 * each / 4 * steps) for each in (mu, 1)])] * 3
 
 
-def heads_after(rank, uses, steps=300, folder=None, **options):
+def heads_after(rank, uses, steps=300, folder=None, wrapped=False, **options):
     """Head ``i`` has the loss ``(w - i - 1)^2 / 2`` in the steps in which ``uses(step)`` lists it."""
     heads = nn.ParameterList([torch.ones(1, dtype=torch.float64) for _ in range(5)])
-    optimizer = GradientPush(heads.parameters(), 0.2, 0.5, **options)
+    if wrapped:
+        optimizer = GradientPush.wrap(torch.optim.SGD(heads.parameters(), 0.01, 0.5, weight_decay=0.5), **options)
+    else:
+        optimizer = GradientPush(heads.parameters(), 0.2, 0.5, **options)
     if folder and folder.exists():
         load_checkpoint(folder, heads, optimizer)
     for step in optimizer.job_steps(steps, every=1):
@@ -102,7 +105,9 @@ def heads_after(rank, uses, steps=300, folder=None, **options):
     return torch.cat([*heads]).detach()
 
 
-@pytest.mark.parametrize("options", [{}, {"tracking": True}, {"period": "auto"}, {"topology": irregular(3)}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"tracking": True}, {"period": "auto"}, {"topology": irregular(3)}, {"wrapped": True}], ids=str
+)
 @pytest.mark.parametrize("first_step", [1, 20])
 def test_a_head_that_only_some_ranks_train_has_its_whole_penalty_and_one_that_none_trains_stays(first_step, options):
     def work(rank):

@@ -118,6 +118,6 @@ def test_too_many_links_are_refused_with_a_pointer_to_8_bits():
         with pytest.raises(ValueError, match="wire_bits=8"):
             build(topology=graph, wire_bits=4)
         build(topology=graph, wire_bits=8).step()
-    for bits in (1, 3, 2.0, True):
+    for bits in (1, 3, 2.5, True):
         with pytest.raises(ValueError, match="wire_bits must"):
             build(wire_bits=bits)

@@ -226,7 +226,7 @@ class Node:
         self._follow_penalties()
         if self.groups.stepsizes:
             self.groups.stepsizes.count(self.steps, self._position.step)
-        penalizes = has_local_step and self.groups.stepsizes
+        penalizes = has_local_step and self.groups.is_sgd
         try:
             with self.replica.unused.penalized(backend, self.engine.own_steps + 1) if penalizes else nullcontext():
                 self.engine.step(backend, has_local_step, self._on_regroup)
@@ -234,7 +234,7 @@ class Node:
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.INTERRUPTED
             raise
         self._phase = Phase.BETWEEN_STEPS
-        if penalizes and self.replica.ignored:
+        if has_local_step and self.groups.stepsizes and self.replica.ignored:
             self.replica.step_ignored()
         self._steps_since_load += 1
         self._steps_since_synchronize += 1

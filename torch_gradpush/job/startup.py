@@ -100,6 +100,7 @@ class Startup:
             self.agree(backend)
         if self._groups.stepsizes:
             self._groups.stepsizes.agree(backend, self._engine.steps)  # A penalty may have been set since connect().
+        if self._groups.is_sgd:
             replica.unused.agree(backend)
         self.copy_new_parameters(backend, for_good=True)
         replica.note_first_step()

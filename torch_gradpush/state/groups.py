@@ -68,6 +68,11 @@ class ParameterGroups:
         return self.stepsizes.at(index, step) if self.stepsizes else float(self.all[index].get("lr") or 0.0)
 
     @property
+    def is_sgd(self) -> bool:
+        """Whether ``weight_decay`` is an L2 penalty that a rank can apply with no gradient of its own."""
+        return bool(self.stepsizes) or isinstance(self.base, torch.optim.SGD)
+
+    @property
     def stepsize_sums(self) -> list[float]:
         return self.stepsizes.sums if self.stepsizes else []
 

@@ -45,13 +45,12 @@ def pack(replica: Replica, rounds: Rounds) -> dict[str, Any]:
 
 
 def _group_headers(replica: Replica) -> list[dict[str, Any]]:
-    """Return what the paper's rule keeps for each group. Around another optimizer there is nothing."""
+    """Return what each group has for itself. Only the paper's rule has a decay."""
     groups, partly_used = replica.groups, replica.unused.partly_used
-    if not groups.stepsizes:
-        return [{}] * len(groups.all)
+    decays = groups.stepsizes.export(replica.engine.steps) if groups.stepsizes else [Decay()] * len(groups.all)
     return [
         decay._asdict() | {"partly_used": [i for i, param in enumerate(group["params"]) if param in partly_used]}
-        for group, decay in zip(groups.all, groups.stepsizes.export(replica.engine.steps))
+        for group, decay in zip(groups.all, decays)
     ]
 
 
@@ -120,12 +119,11 @@ def unpack(replica: Replica, packed: dict[str, Any]) -> None:
         for group, saved in zip(replica.groups.all, groups):
             group.update({k: v.clone() if torch.is_tensor(v) else v for k, v in saved.items() if k != "params"})
     replica.groups.drop_ignored_options()
+    headers = migration.group_headers([group.get(KEY, {}) for group in packed["param_groups"]])
     if replica.groups.stepsizes:
-        headers = migration.group_headers([group[KEY] for group in packed["param_groups"]])
         replica.groups.stepsizes.load([Decay(*(own[name] for name in Decay._fields)) for own in headers])
-        replica.unused.load(
-            {group["params"][i] for group, own in zip(replica.groups.all, headers) for i in own["partly_used"]}
-        )
+    places = zip(replica.groups.all, headers)
+    replica.unused.load({group["params"][position] for group, own in places for position in own["partly_used"]})
     replica.load(records, Progress(**{name: header[name] for name in Progress._fields if name in header}))
 
 

@@ -100,7 +100,7 @@ class Rendezvous:
     """
 
     def __init__(self, url: str | dist.Store, patience: float) -> None:
-        self._url, self.patience, self.key = url, patience, key_for(url)
+        self._url, self.patience = url, patience
         self._parts = urlsplit(url if isinstance(url, str) else "", allow_fragments=not str(url).startswith("tcp"))
         self.can_restart = self._parts.scheme == "tcp"
         """Whether an empty store may be one that was lost under a running job."""
@@ -113,6 +113,7 @@ class Rendezvous:
         """The seconds that the fastest ``swap`` has taken."""
         if isinstance(url, dist.Store) and not isinstance(innermost_store(url), dist.TCPStore | dist.FileStore):
             _check_compare_set(url, self._prefix)
+        self.key = key_for(url)
 
     def own_address(self) -> str | None:
         """Return this host's address on the route to the store, or None if the store has no address."""
