@@ -101,3 +101,26 @@ def test_a_step_goes_on_to_its_end(front_end):
         return z.detach(), optimizer.state_dict()["state"]
 
     assert_same(steps(presses=True), steps(presses=False), 0)
+
+
+@pytest.mark.parametrize("period", [1, "auto"])
+@pytest.mark.parametrize("place", ["before the others come", "halfway"])
+def test_a_save_that_ctrl_c_has_cut_short_can_be_made_again(place, period, tmp_path):
+    def work(rank):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        optimizer = GradientPush((model := make_model()).parameters(), 0.1, period=period, timeout=100)
+        train(model, optimizer, rank, 3)
+        hook = model.register_state_dict_pre_hook(lambda *_: time.sleep(9 * (rank == 1)))
+        threading.Timer(0.5, die, [signal.SIGINT]).start()
+        with pytest.raises(KeyboardInterrupt):
+            time.sleep(9 * (rank == 1 and place != "halfway"))
+            save_checkpoint(tmp_path, model, optimizer)
+        hook.remove()
+        for _ in range(2):
+            save_checkpoint(tmp_path, model, optimizer)
+            optimizer.synchronize(model)
+        return flat(model)
+
+    models = run(3, work, timeout=30)
+    load_checkpoint(tmp_path, saved := make_model())
+    assert_same(models, [flat(saved)] * 3)

@@ -203,6 +203,7 @@ class Backend(Ranks):
         """Collective: begin a collective of the user's, and return the ranks' largest ``numbers``.
 
         A peer that meanwhile waits in a step for this rank's share raises PeerError, without waiting for the timeout.
+        If a Ctrl-C has cut an earlier collective short, the ranks start afresh here.
         """
         return numbers
 

@@ -290,6 +290,8 @@ class PairwiseEngine(Engine):
             self._local_ranks.lead(partial(self._close, backend, activity))
             if backend.confirm_membership(activity):
                 break
+        if not self._options.tolerates_deaths:
+            backend.meet([], activity)
         has_corrections = self.gossip.has_corrections or parameters.has_deferred_corrections
         state = self._local_ranks.lead(
             lambda: [has_corrections, self.gossip.loads.count, self.gossip.staleness.is_stale]

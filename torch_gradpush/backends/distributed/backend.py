@@ -25,7 +25,7 @@ from .connections.connections import Connections
 from .connections.handshake import innermost_store
 from .connections.pair import check_descriptors
 from .connections.status import Change
-from .connections.waiter import Task
+from .connections.waiter import Handle, Task
 from .membership.quorum import Membership
 from .transport import transfers
 from .transport.collectives import Collective, partners
@@ -87,7 +87,9 @@ class DistributedBackend(Backend):
     def __init__(self, connections: Connections, store: dist.Store, group: dist.ProcessGroup | None = None) -> None:
         self.connections, self.store, self._group = connections, store, group
         self.membership: Membership | None = None
-        self._meetings = 0
+        self._meetings = self._fresh_since = 0
+        self._left_meetings: dict[str, Handle] = {}
+        self._was_cut_short = False
         self._may_use_group = group is not None
         self._ordered: dict[torch.device, OrderedTransfers | None] = {}
         self.node_id, self.node_ids = connections.node_id, connections.node_ids
@@ -262,8 +264,7 @@ class DistributedBackend(Backend):
         def wait() -> Any:
             if not handle.done() or handle.lost:
                 start = time.perf_counter()
-                # A newcomer has not counted the earlier meetings.
-                self.connections.wait(handle, "step()", None if self.membership else partial(check_in_step, start))
+                self.connections.wait(handle, "step()", partial(check_in_step, start))
                 self.wait_seconds += time.perf_counter() - start
             return handle.result()
 
@@ -326,17 +327,32 @@ class DistributedBackend(Backend):
         self.connections.wait_until(done, culprit, activity)
 
     def meet(self, numbers: list[int], activity: str) -> list[int]:
-        self._meetings += 1
-        return self._largest(numbers, activity, partial(self.announce, meeting=(self._meetings, self.connections.step)))
+        if self.membership:
+            return self._collective(partial(_largest, numbers), activity).tolist()
+        # Peers that a Ctrl-C stopped before they came here will answer the meeting that it made this rank leave.
+        if (handle := self._left_meetings.pop(activity, None)) is None:
+            self._meetings += 1
+            own = [self._meetings, self._was_cut_short, *numbers]
+            handle = self.connections.start(_largest(own, self._next_collective(f"meeting {activity}")))
+        try:
+            self.connections.wait(
+                handle, activity, partial(self.announce, meeting=(self._meetings, self.connections.step))
+            )
+        except KeyboardInterrupt:
+            self._left_meetings |= {} if handle.done() else {activity: handle}
+            raise
+        self._meetings, was_cut_short, *numbers = handle.result().tolist()
+        if was_cut_short:  # The ranks have left a call at different places, so its messages must match no later one's.
+            self._serials, self._fresh_since, self._was_cut_short, self._left_meetings = (
+                Counter(),
+                self._meetings,
+                False,
+                {},
+            )
+        return numbers
 
     def barrier(self, activity: str, meanwhile: Callable[[], None], number: int = 0) -> int:
-        return self._largest([number], activity, meanwhile)[0]
-
-    def _largest(self, numbers: list[int], activity: str, meanwhile: Callable[[], None]) -> list[int]:
-        def task(collective: Collective) -> Task:
-            return collective.reduce(torch.tensor(numbers, dtype=torch.int64, device="cpu"), torch.Tensor.clamp_min_)
-
-        return self._collective(task, activity, meanwhile).tolist()
+        return int(self._collective(partial(_largest, [number]), activity, meanwhile))
 
     def reduce(self, tensor: torch.Tensor, combine: Combine, activity: str) -> torch.Tensor:
         return self._collective(lambda collective: collective.reduce(tensor, combine), activity)
@@ -355,13 +371,20 @@ class DistributedBackend(Backend):
     ) -> torch.Tensor:
         """Run one collective. If ranks are lost on the way and that is tolerated, the others repeat it."""
         while True:
-            # Each activity has its own counter, so a save from a signal handler is matched even inside another call.
-            self._serials[activity] += 1
-            label, serial = f"{self._generation} {activity}", self._serials[activity]
-            collective = Collective(self.connections, self._living, self._living_generation, label, serial)
-            handle = self.connections.run(task(collective), activity, meanwhile)
+            handle = self.connections.start(task(self._next_collective(activity)))
+            try:
+                self.connections.wait(handle, activity, meanwhile)
+            except KeyboardInterrupt:
+                self._was_cut_short = True
+                raise
             if self._confirm(activity, whole=not handle.lost):
                 return handle.result()
+
+    def _next_collective(self, activity: str) -> Collective:
+        # Each activity has its own counter, so a save from a signal handler is matched even inside another call.
+        self._serials[activity] += 1
+        label = f"{self._generation} {self._fresh_since} {activity}"
+        return Collective(self.connections, self._living, self._living_generation, label, self._serials[activity])
 
     def reduce_in_background(self, reductions: Reductions, label: str, serial: int) -> None:
         if not self.failed:
@@ -377,3 +400,7 @@ class DistributedBackend(Backend):
 
     def abandon_background(self) -> None:
         self.connections.lanes.abandon_background()
+
+
+def _largest(numbers: list[int], collective: Collective) -> Task:
+    return collective.reduce(torch.tensor(numbers, dtype=torch.int64, device="cpu"), torch.Tensor.clamp_min_)

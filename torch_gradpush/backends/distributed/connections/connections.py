@@ -241,12 +241,10 @@ class Connections:
         self.check()
         return self.lanes.submit(task, lane)
 
-    def run(self, task: Task, activity: str, meanwhile: Callable[[], None] | None = None) -> Handle:
-        """Run ``task`` on a thread of its own and wait for it."""
+    def start(self, task: Task) -> Handle:
+        """Run ``task`` on a thread of its own."""
         self.check()
-        with self.lanes.running_alone(task) as handle:
-            self.wait(handle, activity, meanwhile)
-        return handle
+        return self.lanes.run_alone(task)
 
     def set_step(self, step: int) -> None:
         """Record a finished step. The peers will wait for that step's shares, so ``close`` delivers them first."""

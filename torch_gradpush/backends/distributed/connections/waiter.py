@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from concurrent.futures import Future
 from datetime import timedelta
@@ -166,16 +166,13 @@ class Lanes:
         self.latest[lane] = self._waiters[lane].submit(task)
         return self.latest[lane]
 
-    @contextlib.contextmanager
-    def running_alone(self, task: Task) -> Iterator[Handle]:
-        """Run ``task`` in a lane of its own.
-
-        After an exception the lane is kept, as its thread may still be blocked.
-        """
+    def run_alone(self, task: Task) -> Handle:
+        """Run ``task`` in a lane of its own, which ends with it."""
         handle = self.submit(task, lane := f"alone {uuid.uuid4()}")
         handle.waiter.stop()
-        yield handle
-        del self._waiters[lane], self.latest[lane]
+        del self.latest[lane]
+        handle.add_done_callback(lambda _: self._waiters.pop(lane))
+        return handle
 
     def in_background(self) -> list[Handle]:
         """Return the last task of each lane whose name starts with "background"."""
