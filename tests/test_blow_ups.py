@@ -121,3 +121,19 @@ def test_a_skipped_step_on_a_device_is_no_jump():
         return z.mean().item()
 
     assert run(3, work) == [1, 1, 1]
+
+
+def test_steady_growth_from_one_rank_s_lr_is_stopped_and_named():
+    def work(rank):
+        torch.manual_seed(rank)
+        optimizer = GradientPush([z := torch.ones(3)], 0.2)
+        with pytest.raises(
+            FloatingPointError if rank == 1 else PeerError, match=r"(blown up in step \d+ on|lost) rank 1"
+        ):
+            for step in range(200):
+                optimizer.param_groups[0]["lr"] = 5 if rank == 1 and step > 20 else 0.2
+                z.grad = z - 1 + 0.1 * torch.randn(3)
+                optimizer.step()
+        return z.abs().max().item()
+
+    assert max(run(8, work)) < 100

@@ -8,7 +8,7 @@ import math
 
 _JUMP = 20
 _SINGLE_JUMP = 300
-"""Out of the blue, a smaller jump may be a write that is meant, or a spike that the loop will roll back."""
+"""A single smaller jump may be a write that is meant, or a spike that the loop will roll back."""
 _GROWTH_A_STEP = 1.003
 """Healthy weights grow too, but need a thousand steps or more to grow by ``_JUMP``."""
 _SETTLING_PASSES = 4
@@ -29,9 +29,12 @@ class Growth:
 
     @property
     def bound(self) -> float:
-        """The size beyond which the weights have jumped. Steady growth never doubles them from one look to the next."""
-        factor = _JUMP if self.largest > 2 * self._usual else _SINGLE_JUMP
-        return max(factor * self._usual, 2 * self.largest) if self._passes >= _SETTLING_PASSES else math.inf
+        """The size beyond which the weights have to be compared with the peers'."""
+        if self._passes < _SETTLING_PASSES:
+            return math.inf
+        # Healthy growth may reach _JUMP too, but not by doubling from one look to the next.
+        doubled = max(_JUMP * self._usual, 2 * self.largest) if self.largest > 2 * self._usual else math.inf
+        return min(doubled, _SINGLE_JUMP * self._usual)
 
     @property
     def is_unusual(self) -> bool:

@@ -226,7 +226,7 @@ class Node:
         self._follow_penalties()
         if self.groups.stepsizes:
             self.groups.stepsizes.count(self.steps, self._position.step)
-        penalizes = has_local_step and self.groups.is_sgd
+        penalizes = has_local_step and self.groups.is_sgd and len(backend.node_ids) > 1
         try:
             with self.replica.unused.penalized(backend, self.engine.own_steps + 1) if penalizes else nullcontext():
                 self.engine.step(backend, has_local_step, self._on_regroup)

@@ -1,6 +1,7 @@
 """Stopping an update that is not finite, or has blown up, before it is sent."""
 
 import math
+import statistics
 
 import torch
 
@@ -41,11 +42,11 @@ def _mass(bucket: Bucket) -> float:
 
 
 def check_size(growth: Growth, size: float, backend: Backend, step: int, pushes: bool) -> None:
-    """Raise if this rank's weights have jumped and most of its peers' have not. Only then does it wait for them."""
+    """Raise if this rank's weights have jumped and a typical peer's have not. Only then does it wait for them."""
     backend.note_size(step, max(size, growth.largest))  # A peer that asks later must still see a jump of this step.
     if size > growth.bound:
         sizes = backend.sizes_of_peers(step)
-        if 2 * sum(is_far_larger(size, theirs) for theirs in sizes) > len(sizes):
+        if sizes and is_far_larger(size, statistics.median_low(sizes)):
             raise blow_up_error(f"step {step} on rank {backend.node_id}")
     growth.note_steps(1)
     # In a simulation all the nodes are one job of one user's, and a lone rank has nobody to harm.
