@@ -126,7 +126,12 @@ def test_links_lead_somewhere_and_the_reference_names_everything():
 
 @pytest.mark.parametrize(
     ("name", "is_sorted"),
-    [("wine", False), ("wine", True), ("breast_cancer", True), pytest.param("digits", False, marks=pytest.mark.slow)],
+    [
+        ("wine", False),
+        ("wine", True),
+        ("breast_cancer", True),
+        pytest.param("digits", False, marks=pytest.mark.second_stage),
+    ],
 )
 def test_the_recipe_matches_scikit_learn(name, is_sorted):
     """The sorted shards hold a tenth, three tenths and the rest of the rows, in the order of their classes."""

@@ -44,7 +44,7 @@ def test_ranks_that_stop_at_different_steps_get_one_model_with_every_step_in_it(
                     threading.Timer(0.3, die, [signal.SIGINT]).start()
                     time.sleep(9 * (rank == 0))
                 model[0].grad = -torch.eye(3, dtype=torch.float64)[rank]
-                time.sleep(0.002)
+                time.sleep(0.02)  # Too few steps for an asynchronous rank 0 to be stale, which would drop its own.
                 is_in_step = True
                 optimizer.step()
                 returned, is_in_step = returned + 1, False

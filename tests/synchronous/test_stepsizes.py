@@ -139,3 +139,11 @@ def test_a_resume_keeps_the_initial_lr_the_restart_and_the_partly_used_parameter
         optimizer.param_groups[0].update(change)
         resumed.load_state_dict(optimizer.state_dict())
         assert stepsizes_taken(resumed) == stepsizes_taken(optimizer)
+
+
+def test_steps_that_are_renumbered_to_before_a_change_of_the_penalty_start_at_the_lr():
+    optimizer = GradientPush(groups({}), 0.5, 1.0)
+    for step in range(4):
+        optimizer.param_groups[0]["weight_decay"] = step
+        optimizer.step()
+    assert [stepsizes_taken(optimizer)[0] for _ in optimizer.job_steps(4, start=2)] == [0.5, 0.5 / (1 + 0.5 * 3 / 4)]

@@ -72,7 +72,7 @@ class Stepsizes:
         for index, ((known, _, total, changes, count), (mu, restarted_at, *_)) in enumerate(zip(totals, firsts)):
             self.decays[index] = self.decays[index]._replace(
                 strong_convexity=total / count if changes or math.isnan(known) or not steps else mu,
-                restarted_at=steps if changes else int(restarted_at),
+                restarted_at=steps if changes else min(steps, int(restarted_at)),
             )
         self._own = own
 
