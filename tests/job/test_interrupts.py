@@ -111,11 +111,13 @@ def test_a_save_that_ctrl_c_has_cut_short_can_be_made_again(place, period, tmp_p
         optimizer = GradientPush((model := make_model()).parameters(), 0.1, period=period, timeout=100)
         train(model, optimizer, rank, 3)
         hook = model.register_state_dict_pre_hook(lambda *_: time.sleep(9 * (rank == 1)))
+        torch.distributed.barrier()
         threading.Timer(0.5, die, [signal.SIGINT]).start()
         with pytest.raises(KeyboardInterrupt):
             time.sleep(9 * (rank == 1 and place != "halfway"))
             save_checkpoint(tmp_path, model, optimizer)
         hook.remove()
+        torch.distributed.barrier()  # All have had their Ctrl-C.
         for _ in range(2):
             save_checkpoint(tmp_path, model, optimizer)
             optimizer.synchronize(model)
@@ -124,3 +126,25 @@ def test_a_save_that_ctrl_c_has_cut_short_can_be_made_again(place, period, tmp_p
     models = run(3, work, timeout=30)
     load_checkpoint(tmp_path, saved := make_model())
     assert_same(models, [flat(saved)] * 3)
+
+
+def test_a_rank_that_alone_starts_a_save_again_is_named_long_before_the_timeout(tmp_path):
+    def work(rank):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        optimizer = GradientPush((model := make_model()).parameters(), 0.1, timeout=100)
+        optimizer.connect(model)
+
+        def delay_the_write(*_):
+            if rank == 0:
+                threading.Timer(0.1, die, [signal.SIGINT]).start()
+            time.sleep(0.5 * rank)
+
+        hook = model.register_state_dict_pre_hook(delay_the_write)
+        with pytest.raises(PeerError, match="out of step"):
+            try:
+                save_checkpoint(tmp_path, model, optimizer)
+            except KeyboardInterrupt:
+                hook.remove()
+                save_checkpoint(tmp_path, model, optimizer)
+
+    run(3, work, timeout=30)

@@ -255,20 +255,21 @@ class DistributedBackend(Backend):
     def _waiting_for(self, task: Task) -> Callable[[], Any]:
         handle, step = self.connections.submit(task), self.connections.step + 1
 
-        def check_in_step(since: float) -> None:
-            if (blocked := handle.waiter.blocked) and time.perf_counter() > since + _SIGNAL_SECONDS:
-                meeting, their_steps = self.announced("meeting").get(blocked.message.peer, (0, 0))
-                if meeting > self._meetings and their_steps < step:
-                    self.connections.give_up("timeout", blocked.message.peer, "step()")
-
         def wait() -> Any:
             if not handle.done() or handle.lost:
                 start = time.perf_counter()
-                self.connections.wait(handle, "step()", partial(check_in_step, start))
+                self.connections.wait(handle, "step()", partial(self._check_comes, handle, start, "step()", step))
                 self.wait_seconds += time.perf_counter() - start
             return handle.result()
 
         return wait
+
+    def _check_comes(self, handle: Handle, since: float, activity: str, step: int = 0) -> None:
+        """Raise if the awaited peer is in a later meeting, having left this call or its loop before that ``step``."""
+        if (blocked := handle.waiter.blocked) and time.perf_counter() > since + _SIGNAL_SECONDS:
+            meeting, their_steps, was_cut_short = self.announced("meeting").get(blocked.message.peer, (0, 0, False))
+            if meeting > self._meetings and (their_steps < step or was_cut_short):
+                self.connections.give_up("timeout", blocked.message.peer, activity)
 
     def listen(self, listener: Callable[[Connection, memoryview], None]) -> None:
         self.connections.exchanges.listen(listener)
@@ -332,23 +333,18 @@ class DistributedBackend(Backend):
         # Peers that a Ctrl-C stopped before they came here will answer the meeting that it made this rank leave.
         if (handle := self._left_meetings.pop(activity, None)) is None:
             self._meetings += 1
-            own = [self._meetings, self._was_cut_short, *numbers]
+            own = [self._meetings, self._was_cut_short or bool(self._left_meetings), *numbers]
             handle = self.connections.start(_largest(own, self._next_collective(f"meeting {activity}")))
+        meeting = self._meetings, self.connections.step, self._was_cut_short
         try:
-            self.connections.wait(
-                handle, activity, partial(self.announce, meeting=(self._meetings, self.connections.step))
-            )
+            self.connections.wait(handle, activity, partial(self.announce, meeting=meeting))
         except KeyboardInterrupt:
-            self._left_meetings |= {} if handle.done() else {activity: handle}
+            self._left_meetings[activity] = handle
             raise
         self._meetings, was_cut_short, *numbers = handle.result().tolist()
         if was_cut_short:  # The ranks have left a call at different places, so its messages must match no later one's.
-            self._serials, self._fresh_since, self._was_cut_short, self._left_meetings = (
-                Counter(),
-                self._meetings,
-                False,
-                {},
-            )
+            self._serials, self._left_meetings = Counter(), {}
+            self._fresh_since, self._was_cut_short = self._meetings, False
         return numbers
 
     def barrier(self, activity: str, meanwhile: Callable[[], None], number: int = 0) -> int:
@@ -373,7 +369,9 @@ class DistributedBackend(Backend):
         while True:
             handle = self.connections.start(task(self._next_collective(activity)))
             try:
-                self.connections.wait(handle, activity, meanwhile)
+                self.connections.wait(
+                    handle, activity, meanwhile or partial(self._check_comes, handle, time.perf_counter(), activity)
+                )
             except KeyboardInterrupt:
                 self._was_cut_short = True
                 raise

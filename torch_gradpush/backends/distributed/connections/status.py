@@ -46,8 +46,10 @@ class Status(NamedTuple):
     """A count that a rank raises to have its peers send their statuses at once."""
     size: tuple[int, float] | None = None
     """A synchronous rank's latest step, and the largest size that its weights have had up to that step's push."""
-    meeting: tuple[int, int] | None = None
-    """The number of the last of the user's collectives in which a synchronous rank has had to wait, and its step."""
+    meeting: tuple[int, int, bool] | None = None
+    """The number of the last of the user's collectives in which the rank has had to wait, its step, and whether a
+    Ctrl-C had cut the one before short.
+    """
     strong_convexities: tuple[int, list[float]] | None = None
     """The step of the last change to a penalty, and each group's ``mu`` since then."""
     missing_gradients: tuple[int, int, list[int], list[int]] | None = None
