@@ -11,9 +11,9 @@ import traceback
 import warnings
 
 import cloudpickle
-import hosts as network
 import pytest
 import torch
+from harness import hosts as network
 from ranks import context, free_port
 
 from torch_gradpush import ConsensusMonitor, Elastic, GradientPush, PeerError

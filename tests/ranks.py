@@ -19,7 +19,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torch_gradpush.backends.distributed.connections import connections
+from torch_gradpush.backends.gloo.connections import connections
 
 context = multiprocessing.get_context("forkserver")
 context.set_forkserver_preload(["preloaded"])

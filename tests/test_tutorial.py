@@ -9,9 +9,9 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import hosts
 import pytest
 import torch
+from harness import hosts
 from problem import assert_same, read_scalars
 
 PAGE = (Path(__file__).parent.parent / "docs" / "tutorial.md").read_text()

@@ -6,8 +6,10 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
-    "backends.distributed.meeting": "backends.distributed.membership.rendezvous",
-    "job.start.base_watch": "watch.base_watch",
+    "backends.distributed.meeting": "backends.elastic.rendezvous",
+    "backends.distributed.membership.rendezvous": "backends.elastic.rendezvous",
+    "job.start.base_watch": "job.watch.base_watch",
+    "watch.base_watch": "job.watch.base_watch",
 }
 
 

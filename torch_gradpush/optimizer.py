@@ -10,19 +10,19 @@ import torch
 import torch.distributed as dist
 from torch.optim.optimizer import ParamsT
 
-from .backends.distributed.membership.rendezvous import Elastic
+from .backends.elastic.rendezvous import Elastic
 from .backends.simulated import Simulated
 from .job.node import Node
+from .job.state.groups import ParameterGroups
+from .job.watch import bases, ddp
+from .job.watch.base_watch import BaseWatch
+from .job.watch.collectives import CollectiveWatch
+from .job.watch.cuda_graphs import refuse_capture
+from .job.watch.overshoot import OvershootWatch
 from .options import DEFAULT_TIMEOUT, Options
-from .pairwise.engine import PairwiseEngine
-from .state.groups import ParameterGroups
+from .pairwise.group.engine import PairwiseEngine
 from .synchronous.engine import SynchronousEngine
 from .topology import Topology
-from .watch import bases, ddp
-from .watch.base_watch import BaseWatch
-from .watch.collectives import CollectiveWatch
-from .watch.cuda_graphs import refuse_capture
-from .watch.overshoot import OvershootWatch
 
 _SET_BY_SCALER = ("found_inf", "grad_scale")
 

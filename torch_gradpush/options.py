@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 
 from .backends import Backend
-from .backends.distributed.backend import open_group, world_size
-from .backends.distributed.membership.quorum import check_launcher, check_platform
-from .backends.distributed.membership.rendezvous import Elastic
+from .backends.elastic.rendezvous import Elastic
+from .backends.gloo.backend import open_group, world_size
+from .backends.gloo.quorum import check_launcher, check_platform
 from .backends.simulated import Simulated, SimulatedBackend, check_graph_fits
 from .errors import as_number, as_scalar, check_count, check_nonnegative, listing
 from .topology import Exponential, Ring

@@ -9,21 +9,10 @@ import signal
 import sys
 from pathlib import Path
 
-import contests
-import convergence
-import costs
-import fine_tuning
-import frameworks
-import hosts
-import label_skew
-import lr_rule
-import non_iid
-import overheads
-import real_size
-import site_costs
-import site_lora
 import torch
-import turnover
+from harness import hosts
+from learning import contests, convergence, fine_tuning, label_skew, lr_rule, non_iid, site_lora, turnover
+from timing import costs, frameworks, overheads, real_size, site_costs
 
 OTHERS = {
     "coding": costs.coding,

@@ -3,12 +3,12 @@
 import os
 import time
 
-import hosts as network
 import pytest
 import torch
+from harness import hosts as network
 from ranks import run
 
-from torch_gradpush.backends.distributed.backend import open_group
+from torch_gradpush.backends.gloo.backend import open_group
 
 
 def tree_sum(values):

@@ -5,16 +5,16 @@ import signal
 import time
 from collections import defaultdict
 
-import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
 from churn import Fleet, free_url, minimise, on_host
+from harness import hosts as network
 from problem import irregular, read_scalars
 from ranks import die
 
 from torch_gradpush import Elastic, GradientPush, load_checkpoint, save_checkpoint
-from torch_gradpush.backends.distributed import elastic
+from torch_gradpush.backends.elastic import backend as elastic
 
 
 def until_near(fleet, hosts, optimum):

@@ -7,8 +7,8 @@ import torch.distributed as dist
 from churn import Fleet, minimise
 
 from torch_gradpush import Elastic
-from torch_gradpush.backends.distributed import elastic
-from torch_gradpush.backends.distributed.connections import pair
+from torch_gradpush.backends.elastic import backend as elastic
+from torch_gradpush.backends.gloo.connections import pair
 from torch_gradpush.key import new_key, sign
 
 KEY = "the key of the job under test, of 32 or more"

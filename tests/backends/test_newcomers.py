@@ -8,8 +8,8 @@ from churn import Fleet, minimise
 from problem import assert_same
 
 from torch_gradpush import Elastic, GradientPush, load_checkpoint, save_checkpoint
+from torch_gradpush.job.state import changes
 from torch_gradpush.job.state_transfer import StateTransfer
-from torch_gradpush.state import changes
 
 
 @pytest.mark.second_stage

@@ -11,7 +11,7 @@ from problem import assert_same, irregular, loss_of, make_model, outcome, refere
 from ranks import die, run
 
 from torch_gradpush import GradientPush, PeerError, topology
-from torch_gradpush.backends.distributed import backend
+from torch_gradpush.backends.gloo import backend
 from torch_gradpush.synchronous import bucket
 
 

@@ -8,8 +8,8 @@ import pytest
 import torch.distributed as dist
 from churn import Fleet, free_url, minimise
 
-from torch_gradpush.backends.distributed.connections import sockets
-from torch_gradpush.backends.distributed.membership.rendezvous import Rendezvous
+from torch_gradpush.backends.elastic.rendezvous import Rendezvous
+from torch_gradpush.backends.gloo.connections import sockets
 
 
 def test_the_path_names_the_job_and_nothing_listens_beyond_the_address(tmp_path):

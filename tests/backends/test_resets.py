@@ -12,7 +12,7 @@ from problem import assert_same, irregular, recorded_warnings
 from ranks import run
 
 from torch_gradpush import GradientPush, Simulated
-from torch_gradpush.backends.distributed.connections import sockets
+from torch_gradpush.backends.gloo.connections import sockets
 
 MODES = [
     {"delay": 1, "wire_bits": 2},

@@ -5,15 +5,15 @@ import signal
 import time
 from functools import partial
 
-import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
 from churn import Fleet, minimise, on_host
+from harness import hosts as network
 from ranks import Ranks, die
 
 from torch_gradpush import GradientPush, PeerError, save_checkpoint
-from torch_gradpush.backends.distributed.connections.peer import Peer
+from torch_gradpush.backends.gloo.connections.peer import Peer
 
 
 @pytest.mark.parametrize("fault", ["frozen", "stuck"])

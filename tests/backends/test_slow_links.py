@@ -3,15 +3,15 @@
 import os
 import time
 
-import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
 from churn import Fleet, minimise, on_host
+from harness import hosts as network
 from ranks import run
 
 from torch_gradpush import GradientPush
-from torch_gradpush.backends.distributed.connections.sockets import Socket
+from torch_gradpush.backends.gloo.connections.sockets import Socket
 
 pytestmark = pytest.mark.skipif(not network.available(), reason="needs root and iproute2")
 

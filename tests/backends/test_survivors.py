@@ -15,7 +15,7 @@ from torch_gradpush import (
     load_checkpoint,
     save_checkpoint,
 )
-from torch_gradpush.backends.distributed.connections import connections
+from torch_gradpush.backends.gloo.connections import connections
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import torch
 from ranks import DEVICES, Ranks, as_torchrun_would, run
 
-from torch_gradpush.backends.distributed.transport import transfers
+from torch_gradpush.backends.gloo.transport import transfers
 from torch_gradpush.check.speed import suggest
 from torch_gradpush.cli import main
 

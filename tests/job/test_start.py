@@ -7,10 +7,10 @@ from problem import flat, make_model, train
 from ranks import run
 
 from torch_gradpush import GradientPush, PeerError, Preemption
-from torch_gradpush.backends.distributed import backend
-from torch_gradpush.backends.distributed.connections import handshake
+from torch_gradpush.backends.gloo import backend
+from torch_gradpush.backends.gloo.connections import handshake
 from torch_gradpush.errors import memory_limit
-from torch_gradpush.pairwise import engine
+from torch_gradpush.pairwise.group import engine
 from torch_gradpush.topology import RandomPeers, Schedule
 
 

@@ -11,7 +11,7 @@ from ranks import DEVICES, run
 from torch import nn
 
 from torch_gradpush import GradientPush, Simulated
-from torch_gradpush.consensus import progress
+from torch_gradpush.job.consensus import progress
 
 
 @pytest.mark.parametrize("delay", [0, 2])

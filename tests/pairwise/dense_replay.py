@@ -2,8 +2,8 @@
 
 import torch
 
-from torch_gradpush.pairwise.chunk_quantizer import dequantize, quantize
-from torch_gradpush.pairwise.core import PairwiseGossip
+from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
+from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
 
 
 def gradient_of(z, rank):

@@ -2,11 +2,11 @@
 
 import torch
 
-from torch_gradpush.pairwise.arithmetic import Encoding
-from torch_gradpush.pairwise.core import PairwiseGossip
 from torch_gradpush.pairwise.interfaces import Neighbour
-from torch_gradpush.pairwise.parameters import LocalParameters
-from torch_gradpush.pairwise.tracking import Tracker
+from torch_gradpush.pairwise.parameters.local import LocalParameters
+from torch_gradpush.pairwise.protocol.arithmetic import Encoding
+from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
+from torch_gradpush.pairwise.tracking.tracker import Tracker
 
 # A triangle with a tail. The first node of each edge does the asking.
 KITE = [(0, 1), (1, 2), (2, 0), (2, 3)]

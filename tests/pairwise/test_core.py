@@ -10,13 +10,13 @@ from in_memory import KITE, Network
 from problem import assert_same
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_gradpush.pairwise import staleness
-from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK
-from torch_gradpush.pairwise.chunk_memory import ChunkMemory
 from torch_gradpush.pairwise.interfaces import Correction, Plan
 from torch_gradpush.pairwise.layout import Chunk
-from torch_gradpush.pairwise.parameters import LocalParameters
-from torch_gradpush.pairwise.remainders import exact_value, rounded_and_remainder
+from torch_gradpush.pairwise.parameters.chunk_memory import ChunkMemory
+from torch_gradpush.pairwise.parameters.local import LocalParameters
+from torch_gradpush.pairwise.parameters.remainders import exact_value, rounded_and_remainder
+from torch_gradpush.pairwise.protocol import staleness
+from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK
 
 
 @pytest.mark.parametrize("bits", [None, 2, 4, 8])

@@ -6,12 +6,12 @@ import pytest
 import torch
 from problem import assert_same
 
-from torch_gradpush.pairwise.arithmetic import Encoding, Pairing, available_weight
-from torch_gradpush.pairwise.chunk_cycle import LARGEST_CHUNK, ChunkCycle
-from torch_gradpush.pairwise.chunk_quantizer import dequantize, quantize
+from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
 from torch_gradpush.pairwise.layout import Chunk, Layout
-from torch_gradpush.pairwise.reference import new_reference
-from torch_gradpush.pairwise.window import Window
+from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing, available_weight
+from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK, ChunkCycle
+from torch_gradpush.pairwise.protocol.reference import new_reference
+from torch_gradpush.pairwise.protocol.window import Window
 
 
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.1188), (4, 0.01154), (8, 0.000088)])

@@ -11,7 +11,7 @@ from ranks import die, run
 from trainees import Trainee, free_address, side_by_side, steps, vector
 
 from torch_gradpush import ConsensusMonitor, GossipDataParallel, GradientPush
-from torch_gradpush.pairwise import pacing
+from torch_gradpush.pairwise.driver import pacing
 from torch_gradpush.site.member import Member
 from torch_gradpush.site.table import Table, as_lines
 

@@ -5,17 +5,17 @@ import os
 import signal
 import time
 
-import hosts as network
 import pytest
 import torch
 import torch.distributed as dist
 from churn import Fleet, minimise, on_host
 from dense_replay import gradient_of, record_exchanges, replay
+from harness import hosts as network
 from problem import assert_same, asynchronous, irregular, recorded_warnings, small_chunks
 from ranks import die, run
 
 from torch_gradpush import PeerError, save_checkpoint
-from torch_gradpush.pairwise.core import PairwiseGossip
+from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
 from torch_gradpush.topology import Lossy, Schedule, Topology
 
 # A triangle with a tail: the degrees are 2, 2, 3 and 1, and only one pair has edges both ways.

@@ -15,11 +15,11 @@ from ranks import die, run
 from torch import nn
 
 from torch_gradpush import GossipDataParallel, GradientPush, load_checkpoint, save_checkpoint
-from torch_gradpush.pairwise.drift_detector import DriftDetector
 from torch_gradpush.pairwise.interfaces import Correction, Plan
 from torch_gradpush.pairwise.layout import Chunk
-from torch_gradpush.pairwise.parameters import LocalParameters
-from torch_gradpush.pairwise.tracking import Tracker
+from torch_gradpush.pairwise.parameters.local import LocalParameters
+from torch_gradpush.pairwise.tracking.detector import DriftDetector
+from torch_gradpush.pairwise.tracking.tracker import Tracker
 from torch_gradpush.topology import Schedule
 
 KITE = Schedule([[(0, 1), (1, 2)], [(2, 0), (2, 3)], [(3, 2)]])

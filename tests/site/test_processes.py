@@ -13,11 +13,11 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import hosts as network
 import pytest
 import torch
 from churn import Fleet
-from overheads import memory
+from harness import hosts as network
+from timing.overheads import memory
 from trainees import KEY, Trainee, free_address
 
 from torch_gradpush import Site

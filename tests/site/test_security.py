@@ -14,11 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from trainees import KEY, Trainee, free_address, steps, steps_until, vector
 
-from torch_gradpush.pairwise.arithmetic import Encoding, Pairing
 from torch_gradpush.pairwise.layout import Chunk, Layout
-from torch_gradpush.pairwise.messages import Kind, Message, Sender
-from torch_gradpush.pairwise.reference import Reference
-from torch_gradpush.pairwise.validation import checked_message
+from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing
+from torch_gradpush.pairwise.protocol.messages import Kind, Message, Sender
+from torch_gradpush.pairwise.protocol.reference import Reference
+from torch_gradpush.pairwise.protocol.validation import checked_message
 from torch_gradpush.site import frames
 from torch_gradpush.site.copies import Download, Shape
 from torch_gradpush.site.frames import Frame, Hello, LinkRow, Row

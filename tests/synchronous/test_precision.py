@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_gradpush.pairwise.chunk_quantizer import dequantize, quantize
-from torch_gradpush.quantizer import Quantizer
+from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
+from torch_gradpush.numerics.quantizer import Quantizer
 
 
 class RoundedProducts(TorchDispatchMode):

@@ -6,8 +6,9 @@ import torch
 from problem import assert_same, irregular, make_model, masses, outcome, reference, simulate, stack, train, with_hook
 from ranks import DEVICES, run
 
-from torch_gradpush import GradientPush, Simulated, quantizer
+from torch_gradpush import GradientPush, Simulated
 from torch_gradpush.backends import buffers
+from torch_gradpush.numerics import quantizer
 from torch_gradpush.synchronous.wire.references import References
 from torch_gradpush.topology import Lossy
 from torch_gradpush.topology.graphs import NAMED

@@ -8,8 +8,8 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from ..backends.simulated import Simulated
-from ..hook import GradientPushState, gradient_push_hook
 from ..optimizer import GradientPush
+from ..parallel.hook import GradientPushState, gradient_push_hook
 from ..topology import Exponential, Lossy
 
 MODES: dict[str, dict[str, Any]] = {

@@ -14,11 +14,11 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..backends import Ranks, digest
 from ..backends.simulated import SimulatedBackend
-from ..consensus import averaging
-from ..consensus.progress import ProgressBar
 from ..errors import CheckpointError, check_path, listing
+from ..job.consensus import averaging
+from ..job.consensus.progress import ProgressBar
 from ..job.node import Node
-from ..state.state_dict import KEY
+from ..job.state.state_dict import KEY
 from . import files, fitting
 from .merge import merge
 from .optimizers import Optimizers, OptimizerSet

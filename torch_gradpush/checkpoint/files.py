@@ -17,8 +17,8 @@ import torch
 from tqdm.utils import CallbackIOWrapper
 
 from ..errors import CheckpointError
-from ..state import safe_load
-from ..state.state_dict import KEY
+from ..job.state import safe_load
+from ..job.state.state_dict import KEY
 
 FORMAT = 1
 MANIFEST = "manifest.json"

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch.nn.parameter import is_lazy
 
-from ..consensus.model_state import loads_in_its_own_way
 from ..errors import CheckpointError
+from ..job.consensus.model_state import loads_in_its_own_way
 
 
 def check(model: torch.nn.Module, saved: dict[str, Any], folder: Path) -> bool:

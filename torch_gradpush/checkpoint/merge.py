@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from ..consensus import averaging
-from ..consensus.model_state import is_dense, mean_of, slot_at, widen
-from ..migration import prepaid_shares
-from ..state.records import blank
-from ..state.state_dict import KEY
+from ..job.consensus import averaging
+from ..job.consensus.model_state import is_dense, mean_of, slot_at, widen
+from ..job.state.migration import prepaid_shares
+from ..job.state.records import blank
+from ..job.state.state_dict import KEY
 
 _KEPT = {"shape", "steps", "rounds", "cohort", "frozen", "average"}
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from ..consensus import model_state
 from ..errors import CheckpointError, listing
+from ..job.consensus import model_state
 from ..optimizer import GradientPush, innermost
-from ..optimizer_steps import mixers_of
+from ..pairwise.driver.optimizer_steps import mixers_of
 from ..parallel import node_behind
 
 Optimizers = Optimizer | Sequence[Optimizer]

@@ -7,9 +7,8 @@ import uuid
 from functools import partial
 from typing import Any
 
-from .. import migration
+from ..job.state import changes, migration
 from ..optimizer import node_of
-from ..state import changes
 from .training import Training
 from .wrapping import Wrapping
 

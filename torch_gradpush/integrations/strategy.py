@@ -14,10 +14,10 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import AveragedModel
 
+from ..job.state.state_dict import KEY
 from ..optimizer import GradientPush, node_of
 from ..preemption.loaders import protect_workers
 from ..preemption.signals import TIME_UP, Handlers
-from ..state.state_dict import KEY
 from ..topology import Topology
 from . import own_state
 from .training import Training

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from transformers import Trainer
 
+from ..job.state import safe_load
+from ..job.state.state_dict import KEY
+from ..job.watch.collectives import CollectiveWatch
 from ..optimizer import node_of
 from ..preemption.signals import Handlers
-from ..state import safe_load
-from ..state.state_dict import KEY
-from ..watch.collectives import CollectiveWatch
 from . import own_state
 from .token_losses import TokenLosses
 from .training import Training

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing
 
 import torch
 
-from ..consensus import averaging, model_state
 from ..errors import listing
+from ..job.consensus import averaging, model_state
 from ..monitor import ConsensusMonitor
 from ..optimizer import GradientPush, node_of
 from ..preemption.signals import Handlers, Signals

@@ -1,1 +1,1 @@
-"""What happens around an engine's steps: start-up, newcomers, step numbers and uneven batches."""
+"""One process's part in a job, around its engine's steps. Start at ``node.py``."""

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from ..backends import PROTOCOL, Backend, digest
-from ..engine import START_UP
 from ..errors import first_difference
 from ..options import Options
-from ..state.groups import parameter_name
 from ..topology.inspection import fingerprint
+from .engine import START_UP
+from .state.groups import parameter_name
 
 _LAST_USED: dict[tuple[int, ...], int] = {}
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 
-from ..backends.distributed.connections.waiter import run_in_thread
+from ..backends.gloo.connections.waiter import run_in_thread
 
 _Relay = Callable[[], None]
 """A function that gossips for a rank that has run out of batches, and returns once all ranks have."""

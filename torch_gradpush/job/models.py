@@ -8,11 +8,11 @@ from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
 from ..backends import Ranks, digest
-from ..consensus import model_state
-from ..engine import START_UP
 from ..errors import listing
-from ..state.replica import REPLICAS, Replica
-from ..watch import ddp
+from .consensus import model_state
+from .engine import START_UP
+from .state.replica import REPLICAS, Replica
+from .watch import ddp
 
 
 class Models:

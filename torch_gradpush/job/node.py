@@ -10,20 +10,20 @@ import torch
 
 from .. import interrupts
 from ..backends import Backend, Ranks
-from ..backends.distributed.backend import world_size
-from ..consensus import measurement, model_state, z_bar
-from ..engine import START_UP, Callback, Engine, Rounds
+from ..backends.gloo.backend import world_size
 from ..errors import check_count
 from ..options import Options
-from ..state import state_dict
-from ..state.groups import ParameterGroups
-from ..state.replica import Replica
-from ..watch.collectives import CollectiveWatch
-from . import clock, synchronize
+from . import step_numbers, synchronize
+from .consensus import measurement, model_state, z_bar
+from .engine import START_UP, Callback, Engine, Rounds
 from .join import joining
 from .phase import Phase, check_same_step, holding
 from .startup import UNFREEZING, Startup
+from .state import state_dict
+from .state.groups import ParameterGroups
+from .state.replica import Replica
 from .state_transfer import LoopPosition, StateTransfer
+from .watch.collectives import CollectiveWatch
 
 
 class Node:
@@ -303,7 +303,7 @@ class Node:
     def job_steps(self, total: int, every: int | None, scheduler: Any, start: int | None) -> Iterator[int]:
         """See ``GradientPush.job_steps``."""
         start = None if start is None else check_count("start", start, 0)
-        return self._numbers(*clock.checked_arguments(total, every, scheduler), start)
+        return self._numbers(*step_numbers.checked_arguments(total, every, scheduler), start)
 
     def _numbers(self, total: int, every: int | None, scheduler: Any, start: int | None) -> Iterator[int]:
         call, engine = "job_steps()", self.engine
@@ -315,12 +315,12 @@ class Node:
             self.agree(call)
         loads = self._loads
         try:
-            for number in clock.numbers(self.steps, total, every, engine.heard_step):
+            for number in step_numbers.numbers(self.steps, total, every, engine.heard_step):
                 has_loaded, loads = loads != self._loads, self._loads
                 if has_loaded:  # The numbers in between must not count as skipped ones.
                     engine.skip_to(number - 1)
                 if scheduler is not None:
-                    clock.move_scheduler(scheduler, number - 1, has_loaded)
+                    step_numbers.move_scheduler(scheduler, number - 1, has_loaded)
                 engine.expect_step(number)
                 self.loop_number = number
                 yield number

@@ -9,13 +9,13 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from ..backends import Backend
-from ..consensus import model_state
-from ..engine import START_UP
-from ..state.groups import looks_frozen
-from ..state.replica import Replica
-from ..watch import bases, ddp
 from . import agreement
+from .consensus import model_state
+from .engine import START_UP
 from .models import Models, gossiped_ids
+from .state.groups import looks_frozen
+from .state.replica import Replica
+from .watch import bases, ddp
 
 UNFREEZING = "the first step of a new or unfrozen parameter"
 _SERIALS = itertools.count()

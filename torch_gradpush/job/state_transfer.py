@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, cast
 import torch
 
 from ..backends import Backend
-from ..backends.distributed.elastic import ElasticBackend, enter
-from ..backends.distributed.membership.rendezvous import Elastic
-from ..consensus import model_state
-from ..engine import Rounds
-from ..state import changes, safe_load, state_dict
-from ..state.replica import Replica
-from ..watch import bases
+from ..backends.elastic.backend import ElasticBackend, enter
+from ..backends.elastic.rendezvous import Elastic
 from . import agreement
+from .consensus import model_state
+from .engine import Rounds
+from .state import changes, safe_load, state_dict
+from .state.replica import Replica
+from .watch import bases
 
 
 class LoopPosition(NamedTuple):

@@ -3,8 +3,8 @@
 import torch
 
 from ..backends import Backend
-from ..consensus import averaging, model_state
-from ..state.replica import REPLICAS, Replica
+from .consensus import averaging, model_state
+from .state.replica import REPLICAS, Replica
 
 ACTIVITY = "synchronize()"
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from ..consensus.measurement import Monitor, Reading
 from ..errors import check_count, check_path
+from ..job.consensus.measurement import Monitor, Reading
 from ..parallel import GossipDataParallel, node_behind
 from ..site import Site, steps_of, table
 from .events import event_file

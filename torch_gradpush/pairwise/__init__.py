@@ -1,4 +1,4 @@
-"""The pairwise engine, for ``period="auto"``: each pair of neighbours exchanges chunks at its own pace.
+"""The asynchronous mode: each pair of neighbours exchanges chunks at its own pace.
 
-Start at ``arithmetic.py``, and then read ``core.py``.
+``protocol/arithmetic.py`` is one exchange, and ``driver/driver.py`` is one step.
 """

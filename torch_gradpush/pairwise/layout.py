@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..quantizer import BLOCK
+from ..numerics.quantizer import BLOCK
 
 
 class Chunk(NamedTuple):

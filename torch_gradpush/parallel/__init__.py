@@ -14,8 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..job.node import Node
 from ..optimizer import GradientPush, innermost, node_of
-from ..optimizer_steps import OptimizerSteps, mixers_of, warn_of_ungossiped
 from ..options import AUTO, Options
+from ..pairwise.driver.optimizer_steps import OptimizerSteps, mixers_of, warn_of_ungossiped
 from .mixer import GroupMixer
 
 _DDP_SIGNATURE = inspect.signature(DistributedDataParallel)

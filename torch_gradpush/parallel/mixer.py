@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..consensus import model_state
+from ..job.consensus import model_state
 from ..job.node import Node
-from ..optimizer_steps import OptimizerSteps, warn_of_ungossiped
+from ..job.state.groups import ParameterGroups
+from ..job.watch import bases
+from ..job.watch.collectives import CollectiveWatch
 from ..options import AUTO, Options
-from ..pairwise.engine import PairwiseEngine
-from ..state.groups import ParameterGroups
-from ..watch import bases
-from ..watch.collectives import CollectiveWatch
+from ..pairwise.driver.optimizer_steps import OptimizerSteps, warn_of_ungossiped
+from ..pairwise.group.engine import PairwiseEngine
 
 _MOST_STEPS_WITHOUT_FORWARD = 10
 

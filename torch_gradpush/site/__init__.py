@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 import torch
 import torch.distributed as dist
 
-from ..backends.distributed.backend import world_size
+from ..backends.gloo.backend import world_size
 from ..errors import check_count
-from ..job import clock
+from ..job import step_numbers
 from ..options import AUTO, DEFAULT_TIMEOUT, Options
-from ..pairwise.local_ranks import LocalRanks
+from ..pairwise.parameters.local_ranks import LocalRanks
 from .endpoints import join_address, split_address
 from .frames import as_text
 from .keys import tls_contexts
@@ -129,7 +129,7 @@ class Site:
             every: this site skips no multiple of this, once its loop has begun.
             scheduler: an lr scheduler to move to each number. Do not call its ``step()`` yourself.
         """
-        return self._steps.job_steps(*clock.checked_arguments(total, every, scheduler))
+        return self._steps.job_steps(*step_numbers.checked_arguments(total, every, scheduler))
 
     def __enter__(self) -> "Site":
         return self

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import torch
 
+from ..numerics.quantizer import BLOCK
 from ..pairwise.layout import as_real, match_range, read_range, whole_blocks
-from ..pairwise.reference import scaled_integers
-from ..quantizer import BLOCK
+from ..pairwise.protocol.reference import scaled_integers
 from .frames import End
 
 PIECE = 1 << 15

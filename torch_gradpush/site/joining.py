@@ -7,11 +7,11 @@ from concurrent.futures import Future, wait
 
 import torch
 
-from ..pairwise.arithmetic import in_blocks
-from ..pairwise.core import PairwiseGossip
 from ..pairwise.interfaces import Neighbour
 from ..pairwise.layout import Chunk, Layout, whole_blocks
-from ..pairwise.reference import Reference
+from ..pairwise.protocol.arithmetic import in_blocks
+from ..pairwise.protocol.gossip import PairwiseGossip
+from ..pairwise.protocol.reference import Reference
 from . import copies
 from .copies import PIECE, Download
 from .frames import End, Frame, Hello, encode

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple
 import torch
 
 from ..backends import PROTOCOL
-from ..consensus.averaging import statistics_weight
 from ..errors import listing, memory_limit
+from ..job.consensus.averaging import statistics_weight
 from ..options import Options
-from ..pairwise.arithmetic import Encoding
-from ..pairwise.core import Activity, PairwiseGossip
-from ..pairwise.divergence import blow_up_warning
+from ..pairwise.driver.pacing import LoopFraction, Pacer
 from ..pairwise.layout import Chunk
-from ..pairwise.messages import THE_SENDER
-from ..pairwise.pacing import LoopFraction, Pacer
-from ..pairwise.reference import reference_bytes
-from ..pairwise.shared_parameters import SharedParameters
-from ..pairwise.tracking import Tracker
-from ..pairwise.validation import checked_message
+from ..pairwise.parameters.shared import SharedParameters
+from ..pairwise.protocol.arithmetic import Encoding
+from ..pairwise.protocol.divergence import blow_up_warning
+from ..pairwise.protocol.gossip import Activity, PairwiseGossip
+from ..pairwise.protocol.messages import THE_SENDER
+from ..pairwise.protocol.reference import reference_bytes
+from ..pairwise.protocol.validation import checked_message
+from ..pairwise.tracking.tracker import Tracker
 from . import copies, table
 from .ending import Ending
 from .frames import MOST_NEIGHBOURS, End, Frame, Hello, LinkRow, Row, encode, rounded

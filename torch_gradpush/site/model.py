@@ -7,11 +7,11 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..backends import digest
-from ..consensus import averaging, model_state
+from ..job.consensus import averaging, model_state
+from ..job.state.refusals import check_parameter
 from ..pairwise.layout import as_real, local
-from ..pairwise.local_ranks import LocalRanks
-from ..pairwise.shards import Shards
-from ..state.refusals import check_parameter
+from ..pairwise.parameters.local_ranks import LocalRanks
+from ..pairwise.parameters.shards import Shards
 from . import copies
 from .copies import Shape, carrying_dtype
 from .frames import as_text

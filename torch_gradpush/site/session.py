@@ -9,7 +9,7 @@ from typing import Any
 
 from websockets.asyncio.connection import Connection as WebSocket
 
-from ..pairwise.reference import Reference
+from ..pairwise.protocol.reference import Reference
 from .copies import Download, Shape
 from .frames import End, Frame, Hello, Row, decode, encode
 

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import torch
 
 from ..errors import PeerError
-from ..job import clock
-from ..optimizer_steps import OptimizerSteps, warn_of_ungossiped
+from ..job import step_numbers
+from ..job.watch import bases
 from ..options import Options
-from ..pairwise.loads import LoadWatch
-from ..pairwise.local_ranks import LocalRanks
-from ..pairwise.shared_parameters import SharedParameters
-from ..watch import bases
+from ..pairwise.driver.load_watch import LoadWatch
+from ..pairwise.driver.optimizer_steps import OptimizerSteps, warn_of_ungossiped
+from ..pairwise.parameters.local_ranks import LocalRanks
+from ..pairwise.parameters.shared import SharedParameters
 from .member import Member, Place
 from .model import SharedModel
 
@@ -130,11 +130,11 @@ class SiteSteps:
 
     def job_steps(self, total: int, every: int | None, scheduler: Any) -> Iterator[int]:
         try:
-            for number in clock.numbers(
+            for number in step_numbers.numbers(
                 self.step, total, every, lambda: self._lead(lambda member: member.gossip.job_step)
             ):
                 if scheduler is not None:
-                    clock.move_scheduler(scheduler, number - 1, after_load=False)
+                    step_numbers.move_scheduler(scheduler, number - 1, after_load=False)
                 self._expected_step = number
                 yield number
         finally:

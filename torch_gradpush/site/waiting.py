@@ -3,8 +3,8 @@
 import time
 from contextlib import AbstractContextManager
 
-from ..consensus.progress import ProgressBar
 from ..errors import PeerError
+from ..job.consensus.progress import ProgressBar
 from .copies import Download
 from .session import LOG
 

@@ -6,7 +6,7 @@ from itertools import groupby
 import torch
 
 from ..backends.buffers import slices
-from ..state.groups import Group
+from ..job.state.groups import Group
 from .push_sum import PushSum
 from .wire import Wire
 from .wire.quantized import QuantizedWire

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..backends import Backend
-from ..state.groups import ParameterGroups
+from ..job.state.groups import ParameterGroups
 from .bucket import Bucket
 from .rule import Rule
 

@@ -10,15 +10,15 @@ from functools import partial
 import torch
 
 from ..backends import Backend, Share
-from ..backends.distributed.transport.ordered import uses_nccl
-from ..consensus import z_bar
-from ..consensus.measurement import Measurement, Monitor, Snapshot
-from ..consensus.progress import ProgressBar
-from ..engine import START_UP, Callback, Engine, Record, Rounds
-from ..growth import Growth
+from ..backends.gloo.transport.ordered import uses_nccl
+from ..job.consensus import z_bar
+from ..job.consensus.measurement import Measurement, Monitor, Snapshot
+from ..job.consensus.progress import ProgressBar
+from ..job.engine import START_UP, Callback, Engine, Record, Rounds
+from ..job.state.groups import ParameterGroups, device_facts
+from ..job.state.records import history
+from ..numerics.growth import Growth
 from ..options import Options
-from ..state.groups import ParameterGroups, device_facts
-from ..state.records import history
 from . import stored
 from .bucket import Bucket, make_buckets
 from .early_push import EarlyPush

@@ -6,9 +6,9 @@ import statistics
 import torch
 
 from ..backends import Backend
-from ..finite import ADVICE, gradient_error, gradients_of, update_error, within
-from ..growth import Growth, blow_up_error, is_far_larger
-from ..state.groups import Group, describe_parameter
+from ..job.state.groups import Group, describe_parameter
+from ..numerics.finite import ADVICE, gradient_error, gradients_of, update_error, within
+from ..numerics.growth import Growth, blow_up_error, is_far_larger
 from .bucket import Bucket
 
 

@@ -11,9 +11,9 @@ import torch
 
 from ..backends import Backend
 from ..backends.buffers import factor
-from ..descent import step_tensor
-from ..growth import Growth
-from ..state.groups import Group
+from ..job.state.groups import Group
+from ..numerics.descent import step_tensor
+from ..numerics.growth import Growth
 from .bucket import Bucket
 from .guard import BaseGuard, check_values
 

@@ -5,7 +5,7 @@ import weakref
 from collections import deque
 
 from ..backends import Backend, Reductions
-from ..consensus.measurement import Measurement, Monitor, Snapshot, label_of
+from ..job.consensus.measurement import Measurement, Monitor, Snapshot, label_of
 
 _LATE_SECONDS = 1.0
 """Measurements are skipped only once one has queued for this long, so that short runs get every point."""

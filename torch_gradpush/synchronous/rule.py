@@ -6,9 +6,9 @@ import torch
 
 from .. import interrupts
 from ..backends import Backend, Route
-from ..descent import average_weight
-from ..growth import Growth
-from ..state.groups import ParameterGroups
+from ..job.state.groups import ParameterGroups
+from ..numerics.descent import average_weight
+from ..numerics.growth import Growth
 from ..topology import Topology
 from .bucket import Bucket
 from .guard import check_size

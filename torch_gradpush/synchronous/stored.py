@@ -6,9 +6,9 @@ from contextlib import nullcontext, suppress
 import torch
 
 from ..backends import Share
-from ..engine import Record, Rounds
 from ..errors import PeerError
-from ..migration import is_prepaid
+from ..job.engine import Record, Rounds
+from ..job.state.migration import is_prepaid, reference_name
 from .bucket import Bucket
 from .push_sum import Round
 from .wire import Transfer
@@ -82,7 +82,8 @@ def restore(bucket: Bucket, records: Sequence[Record], last_due: int) -> None:
     if references := bucket.push_sum.wire.references:
         for name in set.intersection(*({*record.get("references", {})} for record in records)):
             chunks = [record["references"][name] for record in records]
-            references.tensors[name] = torch.cat(chunks, dim=1).flatten().to(bucket.device, references.dtype)
+            values = torch.cat(chunks, dim=1).flatten()
+            references.tensors[reference_name(name)] = values.to(bucket.device, references.dtype)
         references.resend_thresholds.update(first.get("reaches", {}))
 
 

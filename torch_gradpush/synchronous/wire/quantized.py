@@ -17,9 +17,9 @@ from collections.abc import Iterator
 
 import torch
 
-from ... import quantizer
 from ...backends import Backend, Edge, Payload, Route, Share
 from ...backends.buffers import Buffer
+from ...numerics import quantizer
 from . import HostRead, Transfer, Wire
 from .batching import batches, merged, row_of, rows_of, senders, stack
 from .references import References

@@ -5,7 +5,6 @@ import math
 import torch
 
 from ...backends import Edge
-from ...migration import OLD_COMMON_REFERENCE
 
 End = tuple[str, Edge]
 """A link as one of its ends sees it: "out" or "in"."""
@@ -39,8 +38,7 @@ class References:
 
         An unused link has the common one, if there is one.
         """
-        names = (_name(side, link), _COMMON, OLD_COMMON_REFERENCE.format(side=side))
-        return next((self.tensors[name] for name in names if name in self.tensors), None)
+        return self.tensors.get(_name(side, link), self.tensors.get(_COMMON))
 
     def set(self, side: str, link: Edge, reference: torch.Tensor) -> None:
         self.tensors[_name(side, link)] = reference
@@ -73,7 +71,7 @@ class References:
         """Return a checksum. Those of all nodes add up to 0 if the two ends of every link hold the same reference."""
         total = 0
         for name, tensor in self.tensors.items():
-            if _COMMON not in name:
+            if name != _COMMON:
                 bits = int(tensor.view(torch.int16).sum(dtype=torch.int32))
                 total += bits if name.startswith("out") else -bits
         return total

@@ -1,0 +1,1 @@
+"""This package and its rivals, behind one interface."""

@@ -1,0 +1,1 @@
+"""The hosts, links and tasks on which a race is run."""

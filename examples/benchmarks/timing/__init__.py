@@ -1,0 +1,1 @@
+"""What the package's own work costs in time, memory and bytes."""

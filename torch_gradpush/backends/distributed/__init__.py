@@ -1,1 +1,0 @@
-"""One node for each rank of a ``torch.distributed`` process group, or of an elastic job."""

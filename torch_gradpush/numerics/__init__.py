@@ -1,0 +1,1 @@
+"""Arithmetic and checks on plain tensors, which know nothing of ranks."""

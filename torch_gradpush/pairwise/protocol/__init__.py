@@ -1,0 +1,1 @@
+"""The exchanges between neighbours. It has no time, thread, socket or randomness but what it is given."""

@@ -1,0 +1,81 @@
+"""Which chunks a link asks for, and when."""
+
+import itertools
+import random
+from collections import deque
+from collections.abc import Iterator
+
+from ...numerics.quantizer import BLOCK
+from ..layout import Chunk, whole_blocks
+from .window import Window
+
+LARGEST_CHUNK = 1 << 18
+"""The arithmetic on a chunk of this many elements stays in the CPU's cache."""
+SMALLEST_MESSAGE = 4096
+"""A message of fewer bytes would be mostly overhead."""
+_LEAST_LIMIT = 1 << 22
+"""This many elements may be in flight on a link whatever the model's size, as they take little memory."""
+_SEEDS = itertools.count()
+
+
+class ChunkCycle:
+    """Walks through the model for one link, as fast as the link's window and the job's steps allow.
+
+    Args:
+        total: the width of the model's layout.
+        bits: the bits that an element takes in a message.
+        neighbours: how many links this rank has.
+        phase: a fraction that differs between a rank's links, so that they seldom want the same chunk at once.
+    """
+
+    def __init__(self, total: int, bits: int, neighbours: int, phase: float) -> None:
+        self._total = total
+        most = min(2 * total, max(total // (2 * neighbours), _LEAST_LIMIT))
+        self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)), most)
+        self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
+        self._credit = (1 - phase) * total
+        self._random = random.Random(next(_SEEDS) + phase)
+
+    def chunks(
+        self, models: float, in_flight: list[Chunk], step_seconds: float, jitters: bool = False
+    ) -> Iterator[Chunk]:
+        """Yield the chunks to ask for in this step. The link has earned the right to send so many more ``models``.
+
+        Tracking's offset follows the latest exchanges. If a rank's links always came in one order, it would follow the
+        last one alone, and overshoot. So the wait for the next request then ``jitters``.
+        """
+        self._credit = min(self._total, self._credit + models * self._total)
+        wanted, rest = self.window.per_step(step_seconds), self._total - self._position
+        room = self.window.size - sum(chunk.length for chunk in in_flight)
+        if min(wanted, self._total) > self._credit + 1 or (in_flight and wanted > room):
+            return
+        # Every message has a fixed cost, so a short remainder goes with the one before it.
+        wanted = rest if rest < 1.5 * wanted else wanted - wanted % BLOCK
+        stop = self._position + wanted
+        # The two ends' references differ while an exchange is under way, and exchanges need not end in order.
+        if any(map(Chunk(self._position, stop).overlaps, in_flight)):
+            return
+        self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
+        starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
+        yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)
+
+
+class Throughput:
+    """The job's steps that one link has lately needed to exchange the whole model once."""
+
+    def __init__(self, job_step: int) -> None:
+        self._elements_by_step = deque([(job_step, 0)], maxlen=32)
+
+    def note(self, job_step: int, elements: int) -> None:
+        total = self._elements_by_step[-1][1] + elements
+        if len(self._elements_by_step) > 1 and self._elements_by_step[-1][0] == job_step:
+            self._elements_by_step.pop()
+        self._elements_by_step.append((job_step, total))
+
+    def steps_since_last(self, job_step: int) -> int:
+        return job_step - self._elements_by_step[-1][0]
+
+    def steps_per_model(self, job_step: int, total: int) -> float:
+        """Return the recent steps for ``total`` elements. A link that has carried nothing counts one small message."""
+        (first_step, before), (_, after) = self._elements_by_step[0], self._elements_by_step[-1]
+        return max(1, job_step - first_step) * total / (after - before or min(total, SMALLEST_MESSAGE) or 1)

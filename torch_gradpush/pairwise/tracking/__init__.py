@@ -1,0 +1,1 @@
+"""Cancelling the drift that non-IID data causes. Start at ``tracker.py``."""
