@@ -12,6 +12,6 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _close_sites():
     yield
-    for steps in [*site._OPEN]:
-        del site._OPEN[steps]
-        steps.close()
+    for mixer in [*site._OPEN]:
+        del site._OPEN[mixer]
+        mixer.close()

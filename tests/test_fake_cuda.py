@@ -183,7 +183,9 @@ def test_an_asynchronous_step_copies_once_each_way_and_never_waits_even_if_a_pee
             gc.collect()
             held = (device.held - before) / size
             dist.barrier()
-        assert model and all(type(kept._stored) is torch.Tensor for kept in node.engine.gossip._references.values())
+        assert model and all(
+            type(peer.reference._stored) is torch.Tensor for peer in node.engine.gossip._peers.values()
+        )
         assert get_ident() not in device.waiting_threads and node.engine.bytes_sent > 10_000
         return steps, held
 

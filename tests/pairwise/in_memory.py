@@ -1,11 +1,14 @@
 """Pairwise gossip among plain tensors in one process, with no process group."""
 
+from collections import deque
+
 import torch
 
 from torch_gradpush.pairwise.interfaces import Neighbour
 from torch_gradpush.pairwise.parameters.local import LocalParameters
 from torch_gradpush.pairwise.protocol.arithmetic import Encoding
-from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
+from torch_gradpush.pairwise.protocol.gossip import Activity, PairwiseGossip
+from torch_gradpush.pairwise.runtime import Runtime
 from torch_gradpush.pairwise.tracking.tracker import Tracker
 
 # A triangle with a tail. The first node of each edge does the asking.
@@ -15,7 +18,7 @@ KITE = [(0, 1), (1, 2), (2, 0), (2, 3)]
 class Pipe:
     """The connection from one node to another."""
 
-    closed_at = None
+    is_closed = False
 
     def __init__(self, own, other):
         self._own, self._other, self.node_id = own, other, other.node_id
@@ -24,16 +27,28 @@ class Pipe:
         self._other.gossip.receive(self._other.neighbours[self._own.node_id].connection, memoryview(b"".join(parts)))
 
 
+class InTurn(Runtime):
+    """Time stands still until it is told to pass, and the jobs wait until they are told to run."""
+
+    def __init__(self):
+        super().__init__()
+        self.time, self.jobs, self.now = 0.0, deque(), lambda: self.time
+        self.random.seed(0)
+
+    def submit(self, function, *arguments):
+        self.jobs.append((function, arguments))
+
+
 class Node:
-    def __init__(self, node_id, tensors, bits, dtype, tracking):
+    def __init__(self, node_id, tensors, bits, dtype, tracking, runtime):
         self.node_id, self.tensors, self.neighbours, self.steps = node_id, tensors, {}, 0
-        self.parameters, self.gossip = LocalParameters(tensors), PairwiseGossip(self.neighbours.copy)
+        self.parameters, self.gossip = LocalParameters(tensors), PairwiseGossip(self.neighbours.copy, runtime)
         tracker = Tracker(self.parameters.track(may_lend=False), is_plain_sgd=False) if tracking else None
         self.gossip.start(self.parameters, Encoding(dtype, bits), 0, tracker)
 
     def step(self, exchanges=True):
         self.steps = max(self.steps + 1, self.gossip.heard_step)
-        return self.gossip.step(self.steps, self.steps) if exchanges else []
+        return self.gossip.step(self.steps, self.steps, Activity.TRAINING, self.neighbours) if exchanges else []
 
     def values(self):
         """The exact values, in their logical order."""
@@ -42,10 +57,11 @@ class Node:
 
 
 class Network:
-    """A node for each list of tensors. Its steps wait for the workers, so that every run is the same."""
+    """A node for each list of tensors. They step in turns that the test chooses, on links with no delay."""
 
     def __init__(self, models, bits, edges=KITE, dtype=torch.float32, tracking=False):
-        self.nodes = [Node(index, tensors, bits, dtype, tracking) for index, tensors in enumerate(models)]
+        self.runtime = InTurn()
+        self.nodes = [Node(index, tensors, bits, dtype, tracking, self.runtime) for index, tensors in enumerate(models)]
         for position, ends in enumerate(edges):
             for own, other in (ends, ends[::-1]):
                 pipe = Pipe(self.nodes[own], self.nodes[other])
@@ -73,5 +89,6 @@ class Network:
         return torch.stack([node.values() for node in self.nodes])
 
     def wait_for_workers(self):
-        for node in self.nodes * 2:
-            node.gossip.worker._executor.submit(int).result(10)
+        while self.runtime.jobs:
+            function, arguments = self.runtime.jobs.popleft()
+            function(*arguments)

@@ -1,7 +1,6 @@
 """The pairwise engine on plain tensors and in-memory neighbours."""
 
 import random
-import time
 
 import pytest
 import torch
@@ -15,7 +14,6 @@ from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.parameters.chunk_memory import ChunkMemory
 from torch_gradpush.pairwise.parameters.local import LocalParameters
 from torch_gradpush.pairwise.parameters.remainders import exact_value, rounded_and_remainder
-from torch_gradpush.pairwise.protocol import staleness
 from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK
 
 
@@ -146,7 +144,7 @@ def test_a_node_that_has_missed_many_steps_moves_alone_until_it_has_caught_up(bi
     network = Network([[torch.zeros(300)] for _ in range(4)], bits, [*KITE, (3, 0), (1, 3)])
     train(network, 5, lambda node, position, z: 0)
     train(network, 150, lambda node, position, z: 0.1 * (target - z), others)
-    time.sleep(0.2)
+    network.runtime.time += 0.3
     network.step(others)
     for _ in range(60):
         network.step()
@@ -156,11 +154,11 @@ def test_a_node_that_has_missed_many_steps_moves_alone_until_it_has_caught_up(bi
 
 
 @pytest.mark.parametrize("slowness", [10, 60])
-def test_a_steadily_slow_node_never_catches_up_so_the_sum_is_conserved(slowness, monkeypatch):
-    monkeypatch.setattr(staleness, "_PAUSE_SECONDS", 0)
+def test_a_steadily_slow_node_never_catches_up_so_the_sum_is_conserved(slowness):
     network = Network([[torch.zeros(100, dtype=torch.float64)] for _ in range(4)], 2)
     for _ in range(5):
         train(network, slowness - 1, lambda node, position, z: 0.01 * node, (0, 1, 3))
+        network.runtime.time += 0.3
         train(network, 1, lambda node, position, z: 0.01 * node)
     network.settle()
     assert_same(network.values().sum(0), torch.full((100,), 0.05 * (4 * slowness + 2), dtype=torch.float64), 1e-6)

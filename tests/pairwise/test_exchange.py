@@ -74,7 +74,7 @@ def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_t
     chance = random.Random(seed)
     width = sum(chance.choice([0, 1, 5000, 70_001, 600_000]) for _ in range(4)) + 3
     width = Layout([width]).width
-    schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random()), [], torch.zeros(width)
+    schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random(), chance), [], torch.zeros(width)
     for _ in range(200):
         for chunk in schedule.chunks(1 / 3, in_flight, 0.05):
             assert 0 < chunk.length <= LARGEST_CHUNK and not any(map(chunk.overlaps, in_flight))
@@ -83,7 +83,7 @@ def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_t
             in_flight.append(chunk)
         while in_flight and chance.random() < 0.8:
             ended = in_flight.pop(0 if ends_in_order else chance.randrange(len(in_flight)))
-            schedule.window.note_exchange(ended.length, chance.uniform(0.1, 0.18), 0.05)
+            schedule.window.note_exchange(ended.length, chance.uniform(0.1, 0.18), 0.05, 0)
     least, most = counts.aminmax()
     assert least >= 3 and most <= min(least + 1, 200 / 3 + 2)
 
@@ -96,7 +96,7 @@ def test_the_window_fills_a_simulated_link_and_keeps_its_queue_short(round_trip,
         now = index * step
         while in_flight and in_flight[0][2] <= now:
             elements, asked_at, done_at = in_flight.pop(0)
-            window.note_exchange(elements, done_at - asked_at, step)
+            window.note_exchange(elements, done_at - asked_at, step, now)
             if index >= 500:
                 carried += elements
                 delays.append(done_at - asked_at - round_trip)

@@ -87,7 +87,7 @@ def test_the_last_ranks_stay_connected_when_those_between_them(end):
         model, optimizer, synchronize = build("module", 2, topology="ring")
         pair = dist.new_group([0, 3])
         steps(model, optimizer, 5)
-        for _ in range((15 if end == "exit" else 30) * (rank in (0, 3))):
+        for _ in range((15 if end == "exit" else 45) * (rank in (0, 3))):
             seen = steps(model, optimizer, 10, lambda z: 0.2 * (z - rank / 3), pace=0.008)
             dist.barrier(pair)
         if end != "exit":

@@ -201,7 +201,7 @@ def test_zero_starts_jumps_and_damaged_references_cost_two_bits_and_the_ranks_st
         for step, jump in enumerate((noise[rank], 100 * noise[3] + noise[rank], noise[rank]), 1):
             z += jump
             if step == 3 and rank == 0:
-                optimizer._node.engine.gossip._references[1]._stored[5000:] += 1
+                optimizer._node.engine.gossip._peers[1].reference._stored[5000:] += 1
             for _ in optimizer.job_steps(150 * step):
                 optimizer.step()
                 time.sleep(0.003)

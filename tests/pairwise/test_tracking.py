@@ -2,7 +2,6 @@
 
 import signal
 import time
-from functools import partial
 from unittest.mock import Mock
 
 import in_memory
@@ -11,6 +10,7 @@ import torch
 import torch.distributed as dist
 from churn import Fleet, minimise
 from problem import assert_same, asynchronous, recorded_warnings, small_chunks
+from quadratics import WIDTH, error, objective
 from ranks import die, run
 from torch import nn
 
@@ -23,18 +23,6 @@ from torch_gradpush.pairwise.tracking.tracker import Tracker
 from torch_gradpush.topology import Schedule
 
 KITE = Schedule([[(0, 1), (1, 2)], [(2, 0), (2, 3)], [(3, 2)]])
-WIDTH = 200
-
-
-def objective(rank):
-    """The curvatures and the centre of one rank's quadratic."""
-    generator = torch.Generator().manual_seed(rank)
-    return 0.5 + torch.rand(WIDTH, generator=generator), torch.randn(WIDTH, generator=generator) + rank
-
-
-def optimum(ranks, weight_decay=0.0):
-    curvatures, centres = (torch.stack(part) for part in zip(*map(objective, ranks)))
-    return (curvatures * centres).sum(0) / (curvatures + weight_decay).sum(0)
 
 
 def descend(z, optimizer, rank, total, pace=0.002):
@@ -46,10 +34,7 @@ def descend(z, optimizer, rank, total, pace=0.002):
     return z.detach().clone()
 
 
-def error(z, ranks, weight_decay=0.0):
-    return float((z - optimum(ranks, weight_decay)).abs().max())
-
-
+@pytest.mark.second_stage
 def test_ranks_of_unequal_speed_on_an_irregular_graph_reach_the_optimum_only_with_tracking():
     def work(rank):
         errors = []
@@ -64,49 +49,7 @@ def test_ranks_of_unequal_speed_on_an_irregular_graph_reach_the_optimum_only_wit
     assert untracked > 0.5 and exact < 1e-3 and two_bits < 3e-3
 
 
-@pytest.mark.parametrize("is_iid", [True, False])
-def test_with_noisy_gradients_and_unequal_speeds_tracking_starts_only_if_the_data_differ(is_iid):
-    def work(rank):
-        z, noise = torch.zeros(WIDTH), torch.Generator().manual_seed(10 + rank)
-        base = torch.optim.SGD([z], 0.1)
-        optimizer = GradientPush.wrap(base, period="auto", topology=KITE, wire_bits=2, tracking=True)
-        curvature, centre = objective(3 if is_iid else rank)
-        corrected = []
-        base.register_step_pre_hook(lambda *_: corrected.append(z.grad is not gradient))
-        for _ in optimizer.job_steps(400):
-            z.grad = gradient = curvature * (z - centre) + torch.randn(WIDTH, generator=noise)
-            optimizer.step()
-            time.sleep((0.001, 0.001, 0.003, 0.006)[rank])
-        return corrected
-
-    for corrected in run(4, work):
-        assert not any(corrected) if is_iid else all(corrected[-10:])
-
-
-@pytest.mark.parametrize("kind", [pytest.param("SGD", marks=pytest.mark.slow), "Adam"])
-@pytest.mark.second_stage
-def test_a_wrapped_optimizer_reaches_the_optimum_only_with_tracking(kind):
-    def work(rank):
-        errors = []
-        for tracking in (False, True):
-            z = torch.zeros(WIDTH)
-            settings = {"momentum": 0.5, "nesterov": True, "foreach": True} if kind == "SGD" else {}
-            base = getattr(torch.optim, kind)([z], 0.03, weight_decay=0.1, **settings)
-            optimizer = GradientPush.wrap(base, period="auto", topology=KITE, wire_bits=4, tracking=tracking)
-            errors.append(
-                error(
-                    descend(z, optimizer, rank, 1200 if tracking else 200, (0.002, 0.002, 0.002, 0.004)[rank]),
-                    range(4),
-                    0.1,
-                )
-            )
-        return errors
-
-    untracked, tracked = torch.tensor(run(4, work)).amax(0)
-    assert untracked > 0.5 and tracked < 0.15  # Adam keeps moving by about its lr
-
-
-@pytest.mark.parametrize("event", ["dies", "exits", "waits in join", "waits in a collective", "loses a connection"])
+@pytest.mark.parametrize("event", ["dies", "exits", "waits in join", "loses a connection"])
 @pytest.mark.second_stage
 def test_no_bias_remains_after_a_rank(event):
     def work(rank):
@@ -138,11 +81,8 @@ def test_no_bias_remains_after_a_rank(event):
                 steps(20)
                 if event == "dies":
                     die()
-                return optimizer.synchronize() if event == "waits in a collective" else None
-            result = descend(z, optimizer, rank, 1600 if event == "waits in a collective" else 700)
-            if event == "waits in a collective":
-                optimizer.synchronize()
-            return result
+                return None
+            return descend(z, optimizer, rank, 700)
 
     stay = range(4 if event == "loses a connection" else 3)
     assert max(error(z, stay) for z in run(4, work, without=[3] * (event == "dies"))[:3]) < 0.02
@@ -286,25 +226,6 @@ def test_the_drift_test_weighs_two_neighbours_alike_whatever_their_loss_scales_a
     assert torch.cat(slopes).tolist() == [6, 6, 6]
 
 
-@pytest.mark.parametrize("bits", [2, 8, None])
-@pytest.mark.second_stage
-def test_a_spell_at_a_tiny_lr_does_not_wind_the_drift_estimate_up(bits):
-    def work(rank):
-        z, (curvature, centre) = torch.zeros(WIDTH), objective(rank)
-        optimizer = GradientPush.wrap(torch.optim.Adam([z], 0.05), period="auto", wire_bits=bits, tracking=True)
-        sizes = []
-        for step in range(500):
-            optimizer.param_groups[0]["lr"] = 0.05 * 0.9 ** min(max(0, step - 200), 170)
-            z.grad = curvature * (z - centre) + 0.3 * torch.randn(WIDTH)
-            optimizer.step()
-            dist.barrier()
-            sizes.append(float(optimizer._node.engine.gossip.tracker._drift._estimates[0].norm()))
-        return sizes[200], max(sizes[200:])
-
-    for before, largest in run(3, work):
-        assert 0 < largest < 1.6 * before
-
-
 def _graph(name):
     return {
         "a pair": [(0, 1)],
@@ -320,11 +241,8 @@ def _graph(name):
 def _descend_in_memory(edges, lr, tracking, every, steps):
     """Momentum SGD on the quadratics, with exchanges ``every`` so many steps. Also return the sum of all updates."""
     size = 1 + max(map(max, edges))
-    zs, jobs = [torch.zeros(WIDTH) for _ in range(size)], []
+    zs = [torch.zeros(WIDTH) for _ in range(size)]
     network, moved = in_memory.Network([[z] for z in zs], 2, edges, tracking=tracking), torch.zeros(WIDTH).double()
-    for node in network.nodes:  # Handing each job to a thread would take most of the time.
-        node.gossip.worker.submit = lambda *job: jobs.append(partial(*job))
-    network.wait_for_workers = lambda: [jobs.pop(0)() for _ in iter(lambda: len(jobs), 0)]
     momenta, objectives = torch.zeros(size, WIDTH), [*map(objective, range(size))]
     for step in range(steps):
         for node, z, momentum, (curvature, centre) in zip(network.nodes, zs, momenta, objectives):

@@ -113,7 +113,7 @@ def regression(host, index, seconds, folder):
 
         peers = [f"{network.address(other)}:29400" for other in range(2) if other != index]
         site = Site(model, key=KEY, listen=":29400" * (index < 3), peers=peers * bool(index), name=str(index))
-        site._steps._member._network._silence = 1.5
+        site._mixer.member.network._silence = 1.5
         while not (folder / "stop").exists():
             began = time.monotonic()
             optimizer.zero_grad()

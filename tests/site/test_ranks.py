@@ -16,7 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 from trainees import KEY, free_address
 
 from torch_gradpush import PeerError, Site
-from torch_gradpush.site import ending
+from torch_gradpush.site.member import Member
 
 SHAPES = [(301,), (67, 3), (1, 5)]  # None splits evenly, and the last leaves a rank with an empty shard.
 WIDTH = 507
@@ -69,13 +69,13 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
     def work(rank):
         small_chunks()
         record_exchanges(log := [])
-        begin, before_averaging = ending.Ending.__init__, []
+        begin, before_averaging = Member._average, []
 
-        def record_and_begin(self, model, *others):
-            before_averaging[:] = model.flat_copies()
-            begin(self, model, *others)
+        def record_and_begin(self, *arguments):
+            before_averaging[:] = self._model.flat_copies()
+            begin(self, *arguments)
 
-        ending.Ending.__init__ = record_and_begin
+        Member._average = record_and_begin
         group = own_group(rank)
         model = parallel(Vector(), rank, group)
         optimizer = torch.optim.SGD(model.parameters(), 0.05)
@@ -85,7 +85,7 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
                 step(model, optimizer, rank, lambda z: gradient_of(z, rank // 2))
                 time.sleep(0.004)
             trained, sizes = whole(model), [row["ranks"] for row in site.status()]
-        return rank % 2 or site._steps._member._site_id, log, before_averaging, trained, whole(model), sizes
+        return rank % 2 or site._mixer.member.site_id, log, before_averaging, trained, whole(model), sizes
 
     ids, logs, copies, trained, finals, sizes = zip(*run(5, work))
     index = {site_id: index for index, site_id in enumerate(ids[::2])}

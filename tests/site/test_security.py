@@ -59,7 +59,7 @@ NONSENSE = [
     b"",
     b"\xff",
     bytes([Frame.ROWS]) + b"[" * 100_000,
-    bytes([Frame.ROWS]) + b'[[1,1,"x","training",1,1,NaN,[],0,0]]',
+    bytes([Frame.ROWS]) + b'[[1,1,"x","training",1,1,[],0,0,1,[1,1,NaN,false,0,0]]]',
     bytes([Frame.PIECE, 0, 0, 0, 0, 0]),
     bytes(frames.LARGEST_MESSAGE + 1),
     EXCHANGE + request()[:-1],
@@ -73,15 +73,15 @@ NONSENSE = [
 def test_a_malformed_message_closes_only_its_own_connection():
     address = free_address()
     trainees = [Trainee(vector(3), listen=address), Trainee(peers=[address]), Trainee(peers=[address])]
-    good, bad = (item.site._steps._member._network for item in trainees[1:])
+    good, bad = (item.site._mixer.member.network for item in trainees[1:])
     (kept,) = good.sessions.values()
     for message in NONSENSE:
-        steps_until(trainees, lambda: any(item.is_peer_ready and not item.closed_at for item in bad.sessions.values()))
+        steps_until(trainees, lambda: any(item.is_peer_ready and not item.is_closed for item in bad.sessions.values()))
         (session,) = bad.sessions.values()
         session.send(message)
-        steps_until(trainees, lambda session=session: session.closed_at, seconds=3)
+        steps_until(trainees, lambda session=session: session.is_closed, seconds=3)
     steps(trainees, 10)
-    assert not kept.closed_at and all((item.z - 3).abs().max() < 1e-6 for item in trainees)
+    assert not kept.is_closed and all((item.z - 3).abs().max() < 1e-6 for item in trainees)
 
 
 @settings(max_examples=400)
@@ -114,9 +114,7 @@ JSON = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dict
 @given(st.data(), JSON)
 def test_a_greeting_or_row_with_any_field_replaced_is_refused_or_well_typed(data, value):
     record = data.draw(
-        st.sampled_from(
-            [Hello(2, 1, "a", {"b": "c"}, 1, 1, 0, 0, False), Row(1, 1, "a", "b", 1, 1, 1.0, [LinkRow(2, "")], 0, 0)]
-        )
+        st.sampled_from([Hello(2, 1, "a", {"b": "c"}, 1, 1, 0, 0, False), Row(1, 1, "a", "b", 1, 1, [LinkRow(2, "")])])
     )
     fields = list(record)
     fields[data.draw(st.integers(0, len(fields) - 1))] = value
@@ -145,5 +143,5 @@ def test_the_key_is_not_kept_or_logged(caplog):
     trainees = [Trainee(listen=address), Trainee(peers=[address])]
     steps(trainees, 3)
     time.sleep(0.05)
-    member = trainees[0].site._steps._member
-    assert KEY not in caplog.text + repr([vars(trainees[0].site), vars(member), vars(member._network)])
+    member = trainees[0].site._mixer.member
+    assert KEY not in caplog.text + repr([vars(trainees[0].site), vars(member), vars(member.network)])

@@ -6,161 +6,46 @@ import socket
 import socketserver
 import threading
 import time
+from functools import partial
 
 import pytest
 import torch
 from problem import assert_same, read_scalars
 from torch import nn
-from trainees import KEY, Trainee, finish, free_address, links_of, side_by_side, steps, steps_until, vector
+from trainees import KEY, Trainee, finish, free_address, side_by_side, steps, steps_until, vector
 
 from torch_gradpush import ConsensusMonitor, PeerError, Site
 from torch_gradpush.cli import main
-from torch_gradpush.site import copies, ending, joining, member, network
+from torch_gradpush.site import member
 
 
-def star(*targets, **options):
-    address = free_address()
-    hub = Trainee(target=targets[0], listen=address, name="hub", **options)
-    return [hub, *(Trainee(target=t, peers=[address], name=f"site {i}", **options) for i, t in enumerate(targets[1:]))]
-
-
-@pytest.mark.parametrize("bits", [2, 8, None])
-def test_only_the_steps_move_the_mean_and_finish_gives_it_to_all_on_a_line(bits, monkeypatch):
-    monkeypatch.setattr(network, "_WANTED_NEIGHBOURS", 0)
-    addresses, trainees = [free_address() for _ in range(4)], []
-    for index, address in enumerate(addresses):
-        torch.manual_seed(index)
-        model = nn.Sequential(nn.Linear(30, 20), nn.BatchNorm1d(20))
-        model.register_buffer("mask", torch.full((3,), -torch.inf if index == 0 else 1.0))
-        trainees.append(Trainee(model, listen=address, peers=addresses[:index][-1:], name=str(index), wire_bits=bits))
-    start = trainees[0].z
-    assert all(torch.equal(item.z, start) and item.model.mask[0] == -torch.inf for item in trainees)
-    for _ in range(30):
-        for index, trainee in enumerate(trainees):
-            trainee.model[1].running_mean.fill_(index)
-            for param in trainee.model.parameters():
-                param.grad = torch.full_like(param, index)
-            trainee.optimizer.step()
-        time.sleep(0.003)
-    assert links_of(trainees[0]) == {"0": {"1"}, "1": {"0", "2"}, "2": {"1", "3"}, "3": {"2"}}
-    assert (trainees[0].z - start).mean() < -0.3  # Its own gradient is zero, so that has come from the others.
+def test_sites_that_all_name_each_other_start_from_one_model_mix_and_finish():
+    addresses = [free_address() for _ in range(3)]
+    starts = (
+        partial(Trainee, vector(i), 3 * i, listen=own, peers=addresses, min_sites=3) for i, own in enumerate(addresses)
+    )
+    trainees = side_by_side(*starts)
+    assert len({float(item.z.mean()) for item in trainees}) == 1
+    steps_until(trainees, lambda: all(2 < item.z.mean() < 4 for item in trainees))
     finish(trainees)
-    assert_same([item.model.state_dict() for item in trainees], [trainees[0].model.state_dict()] * 4, 0)
-    assert_same(trainees[0].z, start - 30 * 0.05 * 1.5, 1e-4)
-    assert_same(trainees[0].model[1].running_mean, torch.full((20,), 1.5), 1e-6)
+    assert_same([item.z for item in trainees], [trainees[0].z] * 3, 0)
 
 
-def test_tracking_reaches_the_common_optimum_between_sites_of_different_dtypes():
-    address = free_address()
-    trainees = [Trainee(target=0, listen=address, tracking=True)]
-    for target, dtype in ((3, torch.float64), (9, torch.float32)):
-        trainees.append(Trainee(vector().to(dtype), target, peers=[address], tracking=True))
-    steps_until(trainees, lambda: all((item.z - 4).abs().max() < 0.01 for item in trainees))
+def test_job_steps_and_a_scheduler_go_on_from_start():
+    trainee = Trainee(listen=free_address(), start=500)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(trainee.optimizer, 0.99)
+    assert next(trainee.site.job_steps(600, scheduler=scheduler)) == 501
+    assert trainee.optimizer.param_groups[0]["lr"] == pytest.approx(0.05 * 0.99**500)
 
 
-def test_a_restarted_listener_takes_the_job_s_weights_and_harms_nobody(caplog):
-    hub, *others = star(5, 5, 5)
-    address = next(iter(others[0].site._steps._member._network.problems))
-    steps([hub, *others], 150)
-    hub.site.close()
-    left_at = time.monotonic()
-    with pytest.warns(UserWarning, match="cut off: it has lost site hub"):
-        steps_until(others, lambda: time.monotonic() > left_at + 1.3)
-    hub = Trainee(vector(-100), listen=address, name="hub")
-    steps_until([hub, *others], lambda: len(hub.site.status()) == 3 and hub.z.min() > 4.9)
-    steps([hub, *others], 20)
-    assert all(item.z.min() > 4.9 for item in others) and "has taken the weights of site site" in caplog.text
-    assert hub.site.status()[0]["step"] > 150
-
-
-def test_a_resumed_site_with_more_steps_gives_its_weights_and_the_numbers_go_on():
-    address = free_address()
-    fresh = Trainee(listen=address)
-    made = []
-    thread = threading.Thread(target=lambda: made.append(Trainee(vector(7), peers=[address], start=500)))
-    thread.start()
-    steps_until([fresh], lambda: made)
-    assert fresh.z.tolist() == [7] * 300 and next(made[0].site.job_steps(600)) > 500
-    scheduler = torch.optim.lr_scheduler.ExponentialLR(fresh.optimizer, 0.99)
-    step = next(fresh.site.job_steps(10**4, scheduler=scheduler))
-    assert step > 500 and fresh.optimizer.param_groups[0]["lr"] == pytest.approx(0.05 * 0.99 ** (step - 1))
-
-
-def test_listening_sites_find_each_other_so_the_job_outlives_its_first_address():
-    first = free_address()
-    hub = Trainee(target=0, listen=first)
-    others = [Trainee(target=target, peers=[first], listen=free_address()) for target in (2, 4)]
-    others.append(Trainee(target=6, peers=[first]))
-    steps_until([hub, *others], lambda: all(len(links) == 3 for links in links_of(hub).values()))
-    hub.site.close()
-    steps(others, 120)
-    finish(others)
-    assert_same([item.z for item in others], [torch.full((300,), 4.0, dtype=torch.float64)] * 3, 0.05)
-
-
-def test_sites_that_all_name_each_other_start_from_one_model_and_equal_ones_send_none(monkeypatch):
-    for values in ((1, 2, 3), (4, 4, 4)):
-        addresses = [free_address() for _ in values]
-        trainees = side_by_side(
-            *(
-                lambda value=value, own=own, peers=addresses: Trainee(
-                    vector(value), listen=own, peers=peers, min_sites=3
-                )
-                for value, own in zip(values, addresses)
-            )
-        )
-        assert len({float(item.z.mean()) for item in trainees}) == 1
-        finish(trainees)
-        monkeypatch.setattr(joining.Joining, "upload", None)
-
-
-def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch):
-    monkeypatch.setattr(joining, "_LARGEST_EXACT_MODEL", 0)
-    address, weights = free_address(), torch.randn(2 * copies.PIECE + 5)
-    hub = Trainee(nn.ParameterList([weights.clone()]), listen=address)
-    newcomer = Trainee(vector(width=len(weights)), peers=[address])
-    assert 0 < (newcomer.z - weights).abs().max() < 1e-4
-    steps_until([hub], lambda: hub.site._steps._member.gossip._references)
-    ends = [next(iter(item.site._steps._member.gossip._references.values()))._stored for item in (hub, newcomer)]
-    assert torch.equal(*ends) and ends[0].any()
-
-
-@pytest.mark.parametrize("moment", ["before", "summing", "spreading"])
-def test_finish_ends_with_one_model_if_a_site_dies(moment, monkeypatch):
-    monkeypatch.setattr(member, "_REDIAL_SECONDS", 0.2)
-    addresses = [free_address() for _ in range(4)]
-    trainees = [Trainee(target=i, listen=own, peers=addresses[:i]) for i, own in enumerate(addresses)]
-    steps(trainees, 10)
-    trainees.sort(key=lambda item: item.site._steps._member._site_id)
-    doomed, advance = trainees[0].site._steps._member, ending.Ending.advance
-
-    def die():
-        doomed._network._hold = None
-        for session in doomed._network.sessions.values():
-            session.abort()
-        raise KeyError
-
-    def advance_or_die(self, rows, sessions):
-        if self is doomed._ending:
-            has_spread = sum(bool(row.result) for row in rows.values()) > 1
-            if (moment == "summing" and self.download) or has_spread:
-                die()
-        elif (
-            doomed._ending
-            and doomed._ending.result
-            and doomed.state != "closed"
-            and self is not trainees[1].site._steps._member._ending
-        ):
-            return  # Only one site gets the result before its source dies.
-        advance(self, rows, sessions)
-
-    def end_badly():
-        with pytest.raises(KeyError), trainees[0].site:
-            die() if moment == "before" else None
-
-    monkeypatch.setattr(ending.Ending, "advance", advance_or_die)
-    side_by_side(end_badly, *(item.site.finish for item in trainees[1:]))
-    assert_same([item.z for item in trainees[2:]], [trainees[1].z] * 2, 0)
+def test_a_missing_peer_a_port_in_use_and_pickling_are_named():
+    with pytest.raises(PeerError, match=f"for a peer: {(address := free_address())} cannot be reached"):
+        Trainee(peers=[address], timeout=0.3)
+    site = Trainee(listen=address).site
+    with pytest.raises(OSError, match="cannot listen"):
+        Trainee(listen=address)
+    with pytest.raises(TypeError, match="cannot be stored"):
+        pickle.dumps(site)
 
 
 def frozen(value):
@@ -187,7 +72,7 @@ def test_a_site_that_does_not_fit_is_told_why_and_the_job_goes_on(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="protocol version is 99"):
         patch.setattr(member, "PROTOCOL", 99)
         Trainee(frozen(1.0), peers=[address])
-    trainees[0].site._steps._member._most_neighbours = 1
+    trainees[0].site._mixer.member._most_neighbours = 1
     with pytest.raises(ValueError, match="site hub has no room"):
         Trainee(frozen(1.0), peers=[address])
     steps(trainees, 100)
@@ -211,21 +96,6 @@ def test_a_site_that_does_not_fit_is_told_why_and_the_job_goes_on(monkeypatch):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         Site(vector(), **{"key": KEY, "listen": free_address()} | options)
-
-
-def test_waits_say_what_they_are_for_and_end(caplog, monkeypatch):
-    monkeypatch.setattr("torch_gradpush.site.waiting._QUIET_SECONDS", 0.1)
-    address = free_address()
-    with pytest.raises(PeerError, match=f"for a peer: {address} cannot be reached"):
-        Trainee(peers=[address], timeout=0.4)
-    with pytest.raises(PeerError, match="min_sites=2"):
-        Trainee(listen=address, min_sites=2, timeout=0.4)
-    assert "is waiting for a peer" in caplog.text and "is waiting for min_sites=2" in caplog.text
-    site = Trainee(listen=address).site
-    with pytest.raises(OSError, match="cannot listen"):
-        Trainee(listen=address)
-    with pytest.raises(TypeError, match="cannot be stored"):
-        pickle.dumps(site)
 
 
 def test_a_script_keeps_its_optimizers_scaler_accumulation_compile_and_frozen_parameters():

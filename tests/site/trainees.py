@@ -62,7 +62,3 @@ def side_by_side(*functions):
 
 def finish(trainees):
     side_by_side(*(trainee.site.finish for trainee in trainees))
-
-
-def links_of(trainee):
-    return {row["name"]: {link["name"] for link in row["links"]} for row in trainee.site.status()}

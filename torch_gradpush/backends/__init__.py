@@ -17,7 +17,7 @@ from ..topology import Topology
 from ..topology.inspection import cycle_length, underlying
 from .buffers import Buffer
 
-PROTOCOL = 3
+PROTOCOL = 4
 """The version of what ranks send each other. Raise it with any change to a message, or to the order of collectives."""
 Combine = Callable[[torch.Tensor, torch.Tensor], object]
 """A function that merges its second argument into its first. It may be given any range of the reduced tensor's rows."""
@@ -57,7 +57,9 @@ class Connection(Protocol):
     """One connection to another rank. A connection that is made again is another object."""
 
     node_id: int
-    closed_at: float | None
+
+    @property
+    def is_closed(self) -> bool: ...
 
     def post(self, *parts: Any) -> None:
         """Send the concatenation of the bytes-like ``parts``, in order and without waiting."""
@@ -265,9 +267,6 @@ class Backend(Ranks):
     def connect_all(self) -> None:
         """Collective: connect every rank to every other."""
 
-    def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
-        """Tell the peers that this rank exchanges with these, until it has not called again for so many seconds."""
-
     def check_peers(self) -> None:
         """Raise PeerError if a peer is lost, or propose to go on without it if losses are tolerated."""
 
@@ -279,8 +278,8 @@ class Backend(Ranks):
         """Collective: return whether all ranks are here with the same graph. Every rank gets the same answer."""
         return True
 
-    def wait_until(self, done: Callable[[float], bool], culprit: Callable[[], int | None], activity: str) -> None:
-        """Wait until ``done(seconds)`` returns True. On a timeout, blame the peer that ``culprit()`` names."""
+    def wait_for(self, awaited: Callable[[], int | None], activity: str) -> None:
+        """Wait until ``awaited()`` names no peer. On a timeout, blame the one that it names."""
 
     def barrier(self, activity: str, meanwhile: Callable[[], None], number: int = 0) -> int:
         """Collective: return the ranks' largest ``number``. Call ``meanwhile`` many times a second until then."""

@@ -34,7 +34,7 @@ class Training:
             self.synchronize()
         self.optimizers = optimizers
         for optimizer in optimizers:
-            node_of(optimizer).engine.expect_equal_steps()
+            node_of(optimizer).engine.counter.expect_equal_steps()
             optimizer.connect(self.model)
 
     def synchronize(self, averages: Sequence[torch.nn.Module] = ()) -> None:

@@ -1,7 +1,7 @@
 """The interface of the two engines, which take the steps and mix the ranks' parameters.
 
-``synchronous/`` is the paper's push-sum, and ``pairwise/`` is ``period="auto"``. The front end chooses one, and the
-code in ``job/`` and ``state/`` never asks which. A method with a body is for the engine that has no use for it.
+``synchronous/`` is the paper's push-sum, and ``pairwise/`` is ``period="auto"``. The front end chooses one.
+Methods that are not abstract are optional hooks.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +14,7 @@ import torch
 
 from ..backends import Backend, Share
 from .consensus.measurement import Monitor
+from .step_numbers import StepCounter
 
 Record = dict[str, Any]
 """One parameter's state, as docs/formats.md describes it."""
@@ -36,12 +37,13 @@ class Engine(ABC):
     """Gossips ``params``. A method that takes ``on_regroup`` calls it when ranks have come or gone."""
 
     params: list[torch.Tensor]
+    counter: StepCounter
     stops_met_in_join = 0
     """How often this rank, at the end of a ``join()`` block, has met others that were stopping for a signal."""
 
     @property
-    @abstractmethod
-    def steps(self) -> int: ...
+    def steps(self) -> int:
+        return self.counter.steps
 
     # Stored state
 
@@ -143,28 +145,10 @@ class Engine(ABC):
     def measure_if_due(self, backend: Backend) -> None:
         """Start any measurement that was skipped because the one before it was still under way."""
 
-    # Step numbers. The defaults suit ranks that take each step together.
-
-    @property
-    def own_steps(self) -> int:
-        """The count in this rank's own loop, which on a slow rank can be lower than ``steps``."""
-        return self.steps
-
-    def next_step(self) -> int:
-        return self.steps + 1
-
-    def heard_step(self) -> int:
-        """Return the fastest rank's count, as far as this rank has heard, or 0."""
-        return 0
+    # Ranks that go at their own pace
 
     def skip_to(self, step: int) -> None:
         """Count the steps up to ``step`` as taken, if ranks may skip steps."""
-
-    def expect_step(self, number: int | None) -> None:
-        """Note the number that ``job_steps`` has given the coming step."""
-
-    def expect_equal_steps(self) -> None:
-        """Note that the loop takes as many steps on every rank, so that a slow rank must skip no numbers."""
 
     def end_loop(self, backend: Backend) -> None:
         """Finish this rank's part in what is under way. This is no collective, as others may have left the loop."""

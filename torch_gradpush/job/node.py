@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -38,13 +38,10 @@ class Node:
         self._phase = Phase.UNCHECKED
         self._position = LoopPosition(0, 0)
         self._collectives_before_joining = 0
-        self._listeners: list[Callable[[], None]] = []
-        self._met_at = self._loads = self._steps_since_load = self._steps_since_synchronize = 0
+        self._met_at = self._steps_since_load = self._steps_since_synchronize = 0
         self.meetings = 0
         """How often all ranks have come together for a collective of the user's."""
-        self.loop_number: int | None = None
-        """The number that ``job_steps`` has last yielded, while its loop runs."""
-        self._began_without_group = self._warned_of_buffers = self._has_held_back_ctrl_c = False
+        self._began_without_group = self._warned_of_buffers = self._has_loaded = self._has_held_back_ctrl_c = False
 
     @property
     def backend(self) -> Backend:
@@ -222,13 +219,17 @@ class Node:
 
     def _step(self, has_local_step: bool) -> None:
         backend = self.backend
-        self._phase, self._position = Phase.IN_STEP, LoopPosition(self.engine.next_step(), 0)
+        self._phase, self._position = Phase.IN_STEP, LoopPosition(self.engine.counter.next_step(), 0)
         self._follow_penalties()
         if self.groups.stepsizes:
             self.groups.stepsizes.count(self.steps, self._position.step)
         penalizes = has_local_step and self.groups.is_sgd and len(backend.node_ids) > 1
         try:
-            with self.replica.unused.penalized(backend, self.engine.own_steps + 1) if penalizes else nullcontext():
+            with (
+                self.replica.unused.penalized(backend, self.engine.counter.own_steps + 1)
+                if penalizes
+                else nullcontext()
+            ):
                 self.engine.step(backend, has_local_step, self._on_regroup)
         except BaseException as error:  # A non-finite update is caught before anything is sent or changed.
             self._phase = Phase.BETWEEN_STEPS if isinstance(error, FloatingPointError) else Phase.INTERRUPTED
@@ -241,8 +242,6 @@ class Node:
         self._note_place()
         if self._state_transfer:
             self._state_transfer.after_step(backend)
-        for listener in list(self._listeners):
-            listener()
         if self.options.asynchronous:
             self.collectives.note_step()
 
@@ -261,15 +260,6 @@ class Node:
         self.engine.review_gradients(altered=True)
         self.prepare_step()
         self.step(has_local_step=False)
-
-    @contextmanager
-    def after_each_step(self, listener: Callable[[], None]) -> Iterator[None]:
-        """In the block, call ``listener`` after every step."""
-        self._listeners.append(listener)
-        try:
-            yield
-        finally:
-            self._listeners.remove(listener)
 
     @contextmanager
     def join(self) -> Iterator[None]:
@@ -313,22 +303,16 @@ class Node:
             self._phase = Phase.UNCHECKED
         if self.options.asynchronous:  # The ranks may have loaded states from different steps.
             self.agree(call)
-        loads = self._loads
-        try:
-            for number in step_numbers.numbers(self.steps, total, every, engine.heard_step):
-                has_loaded, loads = loads != self._loads, self._loads
-                if has_loaded:  # The numbers in between must not count as skipped ones.
-                    engine.skip_to(number - 1)
-                if scheduler is not None:
-                    step_numbers.move_scheduler(scheduler, number - 1, has_loaded)
-                engine.expect_step(number)
-                self.loop_number = number
-                yield number
-        finally:
-            self.loop_number = None
-            engine.expect_step(None)
+        self._has_loaded = False
+        yield from engine.counter.job_steps(total, every, scheduler, self._has_loaded_before)
         if self._backend and self._phase is not Phase.AVERAGED:
             engine.end_loop(self._backend)
+
+    def _has_loaded_before(self, number: int) -> bool:
+        has_loaded, self._has_loaded = self._has_loaded, False
+        if has_loaded:  # The numbers in between must not count as skipped ones.
+            self.engine.skip_to(number - 1)
+        return has_loaded
 
     # Consensus
 
@@ -437,7 +421,7 @@ class Node:
         self.check_not_newcomer("a load")
         state_dict.unpack(self.replica, packed)
         self._phase, self._steps_since_load = Phase.UNCHECKED, 0
-        self._loads += 1
+        self._has_loaded = True
         self.engine.note_load()
 
     def take_state_from_base(self) -> None:

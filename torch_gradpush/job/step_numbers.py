@@ -1,4 +1,4 @@
-"""The step numbers of ``job_steps``, and moving a scheduler to them."""
+"""Counting steps, the numbers of ``job_steps``, and moving a scheduler to them."""
 
 import bisect
 import warnings
@@ -11,14 +11,49 @@ from torch.optim.lr_scheduler import ChainedScheduler, ConstantLR, LRScheduler, 
 from ..errors import check_count
 
 
-def numbers(done: int, total: int, every: int | None, heard: Callable[[], int]) -> Iterator[int]:
-    """Yield the numbers after ``done`` up to ``total``, jumping to what is ``heard`` but never past a multiple of
-    ``every``.
-    """
-    while done < total:
-        stop = min(total, (done // every + 1) * every) if every else total
-        done = min(max(done + 1, heard()), stop)
-        yield done
+class StepCounter:
+    """Counts the steps of ranks that take each of them together. The asynchronous driver lets ranks skip some."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self.expected_step: int | None = None
+        """The number that ``job_steps`` has last yielded, while its loop runs."""
+        self.has_equal_steps = False
+
+    @property
+    def own_steps(self) -> int:
+        """The count in this rank's own loop, which on a slow rank can be lower than ``steps``."""
+        return self.steps
+
+    def next_step(self) -> int:
+        return self.steps + 1
+
+    def heard_step(self) -> int:
+        """Return the fastest rank's count, if that can be ahead of this rank's loop."""
+        return 0
+
+    def expect_equal_steps(self) -> None:
+        """Note that the loop takes as many steps on every rank, so that a slow rank must skip no numbers."""
+        self.has_equal_steps = True
+
+    def job_steps(
+        self, total: int, every: int | None, scheduler: Any, has_loaded: Callable[[int], bool]
+    ) -> Iterator[int]:
+        """Yield the numbers up to ``total``, jumping to what is heard but never past a multiple of ``every``.
+
+        ``has_loaded`` is given each number, and says whether a state has been loaded since the last.
+        """
+        number = self.steps
+        try:
+            while number < total:
+                stop = min(total, (number // every + 1) * every) if every else total
+                self.expected_step = number = min(max(number + 1, self.heard_step()), stop)
+                after_load = has_loaded(number)
+                if scheduler is not None:
+                    _move_scheduler(scheduler, number - 1, after_load)
+                yield number
+        finally:
+            self.expected_step = None
 
 
 def checked_arguments(total: int, every: int | None, scheduler: Any) -> tuple[int, int | None, Any]:
@@ -29,7 +64,7 @@ def checked_arguments(total: int, every: int | None, scheduler: Any) -> tuple[in
     return check_count("total", total, 0), None if every is None else check_count("every", every, 1), scheduler
 
 
-def move_scheduler(scheduler: Any, steps: int, after_load: bool) -> None:
+def _move_scheduler(scheduler: Any, steps: int, after_load: bool) -> None:
     """Bring ``scheduler``, and its optimizer's lr, to where they would be after so many steps of an unbroken run.
 
     Many schedulers compute each lr from the last one, which a load replaces. So a scheduler that is new, is ahead or

@@ -12,7 +12,7 @@ import torch
 from ..errors import check_count, check_path
 from ..job.consensus.measurement import Monitor, Reading
 from ..parallel import GossipDataParallel, node_behind
-from ..site import Site, steps_of, table
+from ..site import Site, mixer_of, table
 from .events import event_file
 
 
@@ -71,11 +71,9 @@ class ConsensusMonitor:
         monitor = Monitor(every, most, writer_or_log_dir is not None, self._log)
         if self._node:
             self._attachment.enter_context(self._node.monitoring(monitor))
-        elif isinstance(optimizer, Site) and monitor.can_log and steps_of(optimizer).ranks.is_first:
-            self._site_step = steps_of(optimizer).step
-            self._attachment.enter_context(
-                steps_of(optimizer).after_each_step(partial(self._log_site, optimizer, monitor))
-            )
+        elif isinstance(optimizer, Site) and monitor.can_log and (mixer := mixer_of(optimizer)).ranks.is_first:
+            self._site_step = mixer.driver.steps
+            self._attachment.enter_context(mixer.register_step_hook(partial(self._log_site, optimizer, monitor)))
 
     def close(self) -> None:
         """Log what is still being measured, and stop. This waits for a peer only while its bytes keep coming."""
@@ -102,7 +100,7 @@ class ConsensusMonitor:
             warnings.warn(f"ConsensusMonitor {problem}", stacklevel=1)
 
     def _log_site(self, site: Site, monitor: Monitor) -> None:
-        previous, self._site_step = self._site_step, steps_of(site).step
+        previous, self._site_step = self._site_step, mixer_of(site).driver.steps
         if step := monitor.due(previous, self._site_step):
             self._write(table.scalars(site.status()), step)
 

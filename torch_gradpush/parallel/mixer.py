@@ -2,8 +2,7 @@
 
 import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -33,8 +32,9 @@ class GroupMixer:
         groups = ParameterGroups(options, AUTO, stepped_by="GossipDataParallel")
         groups.replace([self._group])
         groups.check()
-        self._engine = PairwiseEngine(options, groups, step_base=None)
-        self.node = Node(options, groups, self._engine, CollectiveWatch(options.process_group))
+        engine = PairwiseEngine(options, groups, step_base=None)
+        self.driver = engine.driver
+        self.node = Node(options, groups, engine, CollectiveWatch(options.process_group))
         self._has_warned_of_bypass = False
         self._steps_since_forward = 0
 
@@ -67,22 +67,14 @@ class GroupMixer:
     def note_forward(self) -> None:
         self._steps_since_forward = 0
 
-    @contextmanager
-    def before_step(
-        self, optimizer: torch.optim.Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
-    ) -> Iterator[None]:
+    def around_step(self, optimizer: torch.optim.Optimizer) -> AbstractContextManager[None]:
         self.node.prepare_step()
-        with self._engine.gossip.correcting(stepsizes, loss_scale), self.node.collectives.around_step(optimizer):
-            yield
+        return self.node.collectives.around_step(optimizer)
 
-    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
-        self._engine.defer(others)
-        if is_new:
-            self._group["lr"] = abs(next(iter(stepsizes.values())))  # The monitor logs this lr.
-            self.node.step(has_local_step=False)
-            self._warn_if_bypassed()
-        else:
-            self._engine.gossip.apply()
+    def step(self, lr: Any) -> None:
+        self._group["lr"] = lr  # The monitor logs this lr.
+        self.node.step(has_local_step=False)
+        self._warn_if_bypassed()
 
     def _count_step(self) -> int:
         self._steps_since_forward += 1

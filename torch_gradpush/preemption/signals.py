@@ -62,7 +62,7 @@ class Signals:
     """
 
     def __init__(self, node: Node, handlers: Handlers, position: Callable[[], int] | None = None) -> None:
-        self._position = position or (lambda: node.engine.own_steps)
+        self._position = position or (lambda: node.engine.counter.own_steps)
         self._node, self._caught = node, handlers.caught
         ranks = node.ranks
         run = next(iter(ranks.gather(uuid.uuid4().hex, "the start-up").values()))

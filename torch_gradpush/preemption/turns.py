@@ -13,14 +13,14 @@ class Turns:
     """
 
     def __init__(self, node: Node) -> None:
-        self._node, self._meetings, self._number = node, node.meetings, node.engine.own_steps
+        self._node, self._meetings, self._number = node, node.meetings, node.engine.counter.own_steps
         self.count = 0
 
     def advance(self) -> None:
         node = self._node
         if node.meetings != self._meetings:
             self._meetings, self._number, self.count = node.meetings, 0, node.meetings * _MOST_TURNS
-        if node.loop_number is None:
-            self._number, self.count = node.engine.own_steps, self.count + 1
+        if (number := node.engine.counter.expected_step) is None:
+            self._number, self.count = node.engine.counter.own_steps, self.count + 1
         else:  # A slow rank skips some of the numbers of job_steps.
-            self._number, self.count = node.loop_number, self.count + max(0, node.loop_number - self._number)
+            self._number, self.count = number, self.count + max(0, number - self._number)

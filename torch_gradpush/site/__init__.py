@@ -15,14 +15,14 @@ from ..errors import check_count
 from ..job import step_numbers
 from ..options import AUTO, DEFAULT_TIMEOUT, Options
 from ..pairwise.parameters.local_ranks import LocalRanks
-from .endpoints import join_address, split_address
+from .endpoints import Endpoint, join_address, split_address
 from .frames import as_text
 from .keys import tls_contexts
 from .member import Place
+from .mixer import SiteMixer
 from .model import SharedModel
-from .steps import SiteSteps
 
-_OPEN: dict[SiteSteps, int] = {}
+_OPEN: dict[SiteMixer, int] = {}
 """The open sites, with their process ids. They gossip even if the script keeps no reference to them."""
 
 
@@ -86,10 +86,10 @@ class Site:
         shared = SharedModel(model, ranks)
         if any({*shared.params} & {*other.model.params} for other in _OPEN):
             raise ValueError("another Site already gossips these parameters: call its finish() or close() first")
-        self._steps = SiteSteps(shared, options, ranks)
-        _OPEN[self._steps] = os.getpid()
+        self._mixer = SiteMixer(shared, options, place, ranks)
+        _OPEN[self._mixer] = os.getpid()
         try:
-            self._steps.join(place._replace(ranks=ranks.size), start, min_sites)
+            self._mixer.join(start, min_sites)
         except BaseException:
             self.close()
             raise
@@ -99,17 +99,17 @@ class Site:
 
         Parameters and normalization statistics become the sites' mean, and other persistent buffers one site's.
         """
-        if self._steps not in _OPEN:
+        if self._mixer not in _OPEN:
             return
         try:
-            self._steps.finish()
+            self._mixer.finish()
         finally:
             self.close()
 
     def close(self) -> None:
         """Leave the job at once. The others go on, and this site's model stays as it is."""
-        _OPEN.pop(self._steps, None)
-        self._steps.close()
+        _OPEN.pop(self._mixer, None)
+        self._mixer.close()
 
     def status(self) -> list[dict[str, Any]]:
         """Return the job's table as this site knows it, without waiting.
@@ -119,7 +119,7 @@ class Site:
             ``links``. Each link has the other end's ``name``, ``mbit_per_second``, ``steps_per_model`` and
             ``distance``.
         """
-        return self._steps.status()
+        return self._mixer.status()
 
     def job_steps(self, total: int, every: int | None = None, scheduler: Any = None) -> Iterator[int]:
         """Yield the numbers of the job's steps, from where it is up to ``total``. A slow or late site skips some.
@@ -129,7 +129,7 @@ class Site:
             every: this site skips no multiple of this, once its loop has begun.
             scheduler: an lr scheduler to move to each number. Do not call its ``step()`` yourself.
         """
-        return self._steps.job_steps(*step_numbers.checked_arguments(total, every, scheduler))
+        return self._mixer.driver.job_steps(*step_numbers.checked_arguments(total, every, scheduler), lambda _: False)
 
     def __enter__(self) -> "Site":
         return self
@@ -143,9 +143,9 @@ class Site:
         raise TypeError("a Site cannot be stored. Save the model and your step, and pass that as start= to resume")
 
 
-def steps_of(site: Site) -> SiteSteps:
+def mixer_of(site: Site) -> SiteMixer:
     """Return the object through which the package's adapters watch a site."""
-    return site._steps
+    return site._mixer
 
 
 def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | None, name: str | None) -> Place:
@@ -160,10 +160,10 @@ def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | Non
         )
     addresses = [join_address(*split_address(peer, "each of the peers")) for peer in peers]
     name = as_text(str(name or os.environ.get("GRADPUSH_NAME") or socket.gethostname()))[:64]
-    return Place(name, tls, listen, addresses)
+    return Place(name, Endpoint(tls, listen), addresses)
 
 
 @atexit.register
 def _close_all() -> None:
-    for steps in [steps for steps, process in _OPEN.items() if process == os.getpid()]:
-        steps.close()
+    for mixer in [mixer for mixer, process in _OPEN.items() if process == os.getpid()]:
+        mixer.close()

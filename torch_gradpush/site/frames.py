@@ -9,6 +9,8 @@ import typing
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
+from ..pairwise.driver.progress import Progress
+
 LARGEST_MESSAGE = 4 << 20
 MOST_SITES = 256
 MOST_NEIGHBOURS = 64
@@ -69,17 +71,19 @@ class Row(NamedTuple):
     state: str
     lineage: int
     step: int
-    steps_per_second: float
     links: list[LinkRow]
-    summed: int
+    summed: int = 0
     """In ``finish()``, the id of the spanning tree for which the site offers its subtree's mean, or 0."""
-    result: int
+    result: int = 0
     """In ``finish()``, the id of the final model that the site holds, or 0."""
     ranks: int = 1
-    is_paced: bool = False
-    fraction: float = 0.0
-    """With ``total_steps``, how far the site is through its loop."""
-    awaited: int = 0
+    progress: Progress = Progress()
+
+    @property
+    def essentials(self) -> object:
+        """What the other sites must hear of at once."""
+        links = [link.site_id for link in self.links]
+        return self.state, self.lineage, self.summed, self.result, self.progress.essentials, links
 
 
 class End(NamedTuple):
@@ -118,7 +122,6 @@ def _parse(data: bytes | memoryview) -> Any:
 
 
 def _checked(value: Any, kind: Any) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if kind is bool and type(value) is bool:
         return value
     if kind is int and type(value) is int and 0 <= value < 2**62:
@@ -127,10 +130,10 @@ def _checked(value: Any, kind: Any) -> Any:
         return float(value)
     if kind is str and type(value) is str:
         return as_text(value)
-    if origin is list and type(value) is list and len(value) <= MOST_SITES:
-        return [_checked(item, *arguments) for item in value]
-    if origin is dict and type(value) is dict and len(value) <= _MOST_FACTS:
-        return {as_text(key): _checked(item, arguments[1]) for key, item in value.items()}
+    if type(value) is list and typing.get_origin(kind) is list and len(value) <= MOST_SITES:
+        return [_checked(item, *kind.__args__) for item in value]
+    if type(value) is dict and typing.get_origin(kind) is dict and len(value) <= _MOST_FACTS:
+        return {as_text(key): _checked(item, kind.__args__[1]) for key, item in value.items()}
     if hasattr(kind, "_fields") and type(value) is list and len(value) == len(kind._fields):
         return kind(*map(_checked, value, kind.__annotations__.values()))
     raise ValueError(f"a message holds something else where a {kind.__name__} belongs")

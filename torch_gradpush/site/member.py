@@ -1,206 +1,342 @@
-"""One site's part in a job: its steps, and its waits at the start and at the end."""
+"""A site's states, and every transition between them. Nothing here blocks.
+
+    JOINING -> TRAINING -> FINISHING -> SETTLING -> AVERAGING -> SPREADING -> CLOSED
+                               ^                        |
+                               +-- a site is busy again +
+
+Joining: sites mix only if their weights descend from the same start, which makes them one lineage. Otherwise the one
+whose weights have had fewer steps takes the other's. At a tie the higher lineage stays, so that sites which dial each
+other cannot swap for ever. Each new connection is judged so, in any state up to ``AVERAGING``.
+
+Ending: the sites average their models up a spanning tree, and start again if the tree changes. The root's mean is the
+result, which each site then fetches from a neighbour. A death can leave two results, and the lower id wins.
+"""
 
 import math
-import secrets
-import time
 import warnings
 from collections.abc import Iterable
-from enum import Enum
+from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-from ..backends import PROTOCOL
+from ..backends import PROTOCOL, digest
 from ..errors import listing, memory_limit
 from ..job.consensus.averaging import statistics_weight
 from ..options import Options
-from ..pairwise.driver.pacing import LoopFraction, Pacer
-from ..pairwise.layout import Chunk
+from ..pairwise.driver.driver import Driver
+from ..pairwise.driver.progress import Progress
+from ..pairwise.interfaces import Neighbour
 from ..pairwise.parameters.shared import SharedParameters
 from ..pairwise.protocol.arithmetic import Encoding
-from ..pairwise.protocol.divergence import blow_up_warning
-from ..pairwise.protocol.gossip import Activity, PairwiseGossip
+from ..pairwise.protocol.gossip import Activity
 from ..pairwise.protocol.messages import THE_SENDER
-from ..pairwise.protocol.reference import reference_bytes
+from ..pairwise.protocol.reference import Reference, memory_error, reference_bytes
+from ..pairwise.protocol.staleness import weight_in_mean
 from ..pairwise.protocol.validation import checked_message
+from ..pairwise.runtime import Runtime, Waits
 from ..pairwise.tracking.tracker import Tracker
-from . import copies, table
-from .ending import Ending
-from .frames import MOST_NEIGHBOURS, End, Frame, Hello, LinkRow, Row, encode, rounded
-from .joining import WEIGHTS, Joining
-from .keys import Contexts
+from . import table
+from .copies import Download
+from .endpoints import Endpoint
+from .frames import MOST_NEIGHBOURS, End, Frame, Hello, LinkRow, Row, rounded
+from .mean import Offer, merged
 from .model import SharedModel
 from .network import Network
-from .session import Session, Upload
-from .waiting import Wait
+from .session import LOG, Session, Upload
+from .uploads import WeightUploads, upload_offer, write_reference
+from .waiting import Awaited, waiting
 
+_WEIGHTS = "weights"
 _LONGEST_SILENCE = 20.0
 _REDIAL_SECONDS = 2.0
 """A connection that has just broken usually comes back within this time."""
+_STARTS_THE_JOB = 1 << 60
+"""A site that dials nobody has a higher lineage than any that dials."""
 
 
-class State(str, Enum):
-    """Where a site is in its life."""
+class State(Enum):
+    """Where a site is in its life. The status shows the four inside ``finish()`` as one."""
 
-    JOINING = "joining"
-    TRAINING = "training"
-    FINISHING = "finishing"
-    CLOSED = "closed"
+    JOINING = auto()
+    TRAINING = auto()
+    FINISHING = auto()
+    """It goes on exchanging until every living site has finished too."""
+    SETTLING = auto()
+    """Its last exchanges are ending."""
+    AVERAGING = auto()
+    SPREADING = auto()
+    """It holds a result, and stays until the others do."""
+    CLOSED = auto()
+
+    def __str__(self) -> str:
+        return "finishing" if self in (State.SETTLING, State.AVERAGING, State.SPREADING) else self.name.lower()
 
 
 class Place(NamedTuple):
     """How a site is reached, and reaches the others."""
 
     name: str
-    tls: Contexts
-    listen: str | None
+    endpoint: Endpoint
     peers: list[str]
-    ranks: int = 1
 
 
 class Member:
-    """Runs pairwise gossip over a ``Network``, whose ``Owner`` it is. Only a site's first rank has one."""
+    """The ``Peers`` of a site's driver, and the ``Owner`` of its network. Only the first rank's ever joins."""
+
+    kind = "site"
 
     def __init__(
-        self, model: SharedModel, parameters: SharedParameters, options: Options, place: Place, start: int
+        self, model: SharedModel, parameters: SharedParameters, options: Options, place: Place, runtime: Runtime
     ) -> None:
-        self.model, self._parameters, self._options = model, parameters, options
-        self._name, self._ranks = place.name, place.ranks
-        self.state, self.step = State.JOINING, start
-        self._site_id = secrets.randbits(60) + 1
-        self._own_steps, self._batches = start, 0
-        self._pacer = Pacer(options.total_steps) if options.total_steps else None
-        self._is_yet_to_pace = False
+        self._model, self._options, self._name, self._runtime = model, options, place.name, runtime
+        self.state, self.site_id = State.JOINING, self._new_id()
+        self._lineage = self._new_id() + (0 if place.peers else _STARTS_THE_JOB)
         self._encoding = Encoding(options.wire_dtype or torch.float32, options.wire_bits)
-        self._most_neighbours = _most_neighbours(parameters, self._encoding)
-        self._facts = {name: str(getattr(options, name)) for name in ("wire_bits", "wire_dtype", "tracking")}
-        self._facts |= model.facts()
-        self._digest = 0
-        self._joining = Joining(model, parameters.layout, bool(place.peers), self._on_weights_taken)
-        self._ending: Ending | None = None
-        self.gossip = PairwiseGossip(self._joining.neighbours)
-        self._tracker = Tracker(parameters.own.drift, is_plain_sgd=False) if parameters.own.drift else None
-        self.gossip.start(parameters, self._encoding, start, self._tracker)
+        self.driver = Driver(self, runtime, options.total_steps)
+        self._gossip, self._layout, names = self.driver.gossip, parameters.layout, [*model.named]
+        tracker = Tracker(parameters.own.track(may_lend=False), is_plain_sgd=False) if options.tracking else None
+        self.driver.use(parameters, self._encoding, tracker, lambda position: f"parameter {names[position]!r}")
+        self.driver.restart(0, loads=0)
+        self.network = Network(self, place.endpoint, place.peers, runtime, min(options.timeout, _LONGEST_SILENCE))
+        self._uploads = WeightUploads(model, parameters.layout)
+        self._ready: list[Session] = []
+        """The connections on which this site is ready to exchange. The list is replaced and never changed in place."""
+        self._download: tuple[Download, Session] | None = None
         self._last_neighbours: list[str] = []
         self._had_neighbours_at = math.inf
-        self._network = Network(self, place.tls, place.listen, place.peers, min(options.timeout, _LONGEST_SILENCE))
+        self._digest = self._tree_id = self._summed = self._result = 0
+        self._offer: Offer | None = None
+        self._mean: Offer | None = None
+        self._awaited_children: set[int] = set()
 
-    def status(self) -> list[dict[str, Any]]:
-        own = self.row([*self._network.sessions.values()])
-        return table.describe(self._network.table.living | {self._site_id: own})
+    def _new_id(self) -> int:
+        return self._runtime.random.getrandbits(60) + 1
+
+    def _enter(self, state: State) -> None:
+        self.state = state
+        self.network.announce()
 
     def close(self) -> None:
         if self.state is not State.CLOSED:
             self.state = State.CLOSED
-            self.gossip.warn_of_early_end()
-            self._network.close()
-            self.gossip.worker.stop()
-
-    def _set_state(self, state: State) -> None:
-        self.state = state
-        self._network.announce()
+            self.driver.note_end()
+            self.network.close()
+            self._runtime.stop()
 
     # Joining
 
-    def join(self, min_sites: int) -> None:
-        """Wait until this site holds the job's weights, and so many sites do."""
-        network, joining = self._network, self._joining
-        if network.problems or min_sites > 1:
-            self._digest = self.model.digest()
-        network.start()
-        with Wait("Site()", self._options.timeout) as wait:
-            while True:
-                self._tend()
-                present = [row.name for row in network.table.living.values() if row.lineage == joining.lineage]
-                if joining.download and joining.source:
-                    wait.sleep(f"the weights of site {joining.source.theirs.name}", joining.download)
-                elif network.problems and not self._has_table():
-                    self._raise_if_refused()
-                    problems = [
-                        str(problem or f"{address} has not answered") for address, problem in network.problems.items()
-                    ]
-                    wait.sleep(f"a peer: {listing(problems)}")
-                elif max(1, len(present)) < min_sites:
-                    wait.sleep(f"min_sites={min_sites} sites, and has {listing(present)}")
-                else:
-                    break
+    def join(self, start: int, min_sites: int) -> Waits:
+        """Wait until this site holds the job's weights, and so many sites do. Its own have had ``start`` steps."""
+        self._most_neighbours = self._room_for_neighbours()
+        self._facts = {name: str(getattr(self._options, name)) for name in ("wire_bits", "wire_dtype", "tracking")}
+        self._facts |= self._model.facts()
+        self.driver.meet_at(start)
+        if self.network.problems or min_sites > 1:
+            self._digest = self._model.digest()
+        self.network.start()
+        yield from waiting("Site()", partial(self._advance_join, min_sites), self._runtime.now, self._options.timeout)
         self._digest = 0
-        self._set_state(State.TRAINING)
+        self._enter(State.TRAINING)
 
-    def _raise_if_refused(self) -> None:
-        problems = [*self._network.problems.values()]
-        if problems and all(isinstance(problem, ValueError) for problem in problems) and problems[0]:
-            raise problems[0]
+    def _room_for_neighbours(self) -> int:
+        """Return how many references fit in half of the host's memory. The rest is left for the training."""
+        each, room = reference_bytes(self._layout, self._encoding.dtype), memory_limit() / 2
+        if self._encoding.keeps_references and each > room:
+            raise memory_error(self._encoding.bits, each, "half of this host's memory", room)
+        return int(min(MOST_NEIGHBOURS, room / each)) if self._encoding.keeps_references else MOST_NEIGHBOURS
 
-    def _tend(self) -> None:
-        self._joining.tend([*self._network.sessions.values()], self.gossip, self._digest)
-        if self._pacer and self._is_yet_to_pace and self._has_table():
-            self._pacer.join(self._fractions())
-            self._is_yet_to_pace = False
-            self._network.announce()
+    def _advance_join(self, min_sites: int, now: float) -> Awaited | None:
+        self.driver.follow_peers()
+        if self._download:
+            return f"the weights of site {self._download[1].theirs.name}", self._download[0]
+        present, problems = self._rows_of_lineage(), self.network.problems
+        # Pacing and ``finish`` go by the job's table, which can come later than the weights.
+        if problems and not present.keys() & self.neighbours().keys():
+            if len(refusals := [item for item in problems.values() if isinstance(item, ValueError)]) == len(problems):
+                raise refusals[0]
+            return f"a peer: {listing(item or f'{key} has not answered' for key, item in problems.items())}", None
+        if max(1, len(present)) < min_sites:
+            return f"min_sites={min_sites} sites, and has {listing(row.name for row in present.values())}", None
+        return None
 
-    def _has_table(self) -> bool:
-        """Return whether the job's table has come, which pacing and ``finish`` go by. The weights can be sooner."""
-        rows = self._network.table.living
-        return any(rows[key].lineage == self._joining.lineage for key in self._joining.neighbours() if key in rows)
+    def _advance_handshakes(self) -> None:
+        """Decide, for each new connection, whether one end must first take the other's weights."""
+        self._ready = [session for session in self._ready if not session.is_closed]
+        self._uploads.gather_shards()
+        self._take_download()
+        for session in self.network.sessions.values():
+            if session.is_closed or session in self._ready:
+                continue
+            own, theirs = session.own, session.theirs
+            were_equal = bool(own.digest) and own.digest == theirs.digest
+            are_equal = were_equal and bool(self._digest)
+            if theirs.lineage == self._lineage:
+                self._open(session, session.reference or (self._gossip.own_reference() if are_equal else None))
+            elif own.lineage != self._lineage:
+                session.abort()  # The greeting is out of date, and the two will greet again.
+            elif (own.step, own.lineage) > (theirs.step, theirs.lineage):
+                if session.is_peer_ready:
+                    self._open(session, session.reference or (self._gossip.own_reference() if were_equal else None))
+            elif not self._download and are_equal:
+                self._adopt_lineage(theirs.lineage, theirs.step)
+                self._open(session, self._gossip.own_reference())
+            elif not self._download:
+                self._fetch(session, _WEIGHTS)
 
-    def _on_weights_taken(self, step: int) -> None:
-        self.step = self._own_steps = step
-        self._is_yet_to_pace = True
-        self._parameters.drop_deferred_corrections()
-        self.gossip.note_load(step)
-        self.gossip.start(self._parameters, self._encoding, step, self._tracker)
-        self.gossip.loads.adopt(None)
-        self._digest = self._digest and self.model.digest()
-        self._network.announce()
+    def _open(self, session: Session, reference: Reference | None) -> None:
+        self._ready = [*self._ready, session]
+        self._gossip.set_reference(session.node_id, reference)
+        session.keep_reference(None)
+        session.send(bytes([Frame.READY]))
 
-    # Training
+    def _take_weights(self, flats: list[torch.Tensor], end: End | None, source: Session) -> None:
+        if not end or end.lineage != source.theirs.lineage:
+            source.abort()
+            return
+        if steps := source.own.step:
+            text = "this site has taken the weights of site %s, which have had %d steps against its own %d"
+            LOG.warning(text, source.theirs.name, end.step, steps)
+        else:
+            LOG.warning("this site starts from the weights of site %s, at step %d", source.theirs.name, end.step)
+        self._model.overwrite(flats)
+        self._adopt_lineage(end.lineage, end.step)
+        if reference := self._gossip.new_reference():
+            for start, flat in zip(self._layout.starts[:-1], flats):
+                write_reference(reference, start, flat)
+        self._open(source, reference)
 
-    def take_step(self, expected_step: int | None) -> None:
-        """Exchange after an optimizer's step. A paced site may wait here."""
-        self._own_steps, self._batches = expected_step or self._own_steps + 1, self._batches + 1
-        self.step = max(self._own_steps, self.step, 0 if expected_step else self.gossip.heard_step)
-        self._exchange(Activity.TRAINING)
-        if self._pacer:
-            self._pacer.note_step(self.gossip.step_seconds)
-            self._network.announce()
-            self._pacer.wait(self._fractions, partial(self._exchange, Activity.WAITING))
-        elif not expected_step:
-            self.gossip.early_end.note_step(self._own_steps)
+    def _adopt_lineage(self, lineage: int, step: int) -> None:
+        """Switch to that lineage. The former neighbours are cut off, so that they greet again and follow."""
+        for session in self._ready:
+            session.abort()
+        self._lineage, self._ready = lineage, []
+        self.driver.parameters.drop_deferred_corrections()
+        self.driver.note_load()
+        self.driver.restart(step, loads=None)
+        self._digest = self._digest and self._model.digest()
+        self.network.announce()
 
-    def _fractions(self) -> dict[int, LoopFraction]:
-        rows = self._network.table.living
-        # A large job's rows are renewed less often, which must not make their sites look stopped.
-        return {
-            site_id: LoopFraction(row.fraction, max(1 / (row.steps_per_second or math.inf), len(rows) / 16))
-            for site_id, row in rows.items()
-            if row.is_paced and row.lineage == self._joining.lineage and site_id != self._site_id
-        }
+    # Copies of the model, of which a site fetches one at a time
 
-    def note_load(self) -> None:
-        self.gossip.note_load(self._own_steps)
+    def _fetch(self, session: Session, what: str) -> None:
+        self._download = session.fetch(what, self._model.shapes), session
 
-    def _exchange(self, activity: Activity) -> None:
-        self._tend()
-        self._check_range(self.gossip.step(self.step, self._own_steps, activity))
-        if (origin := self.gossip.divergence.take_news()) is not None:
-            names = table.names_of(self._network.table.living)
-            name = self._name if origin == THE_SENDER else names.get(origin, "that has since left")
-            warnings.warn(blow_up_warning("site", name), stacklevel=1)
-        self._warn_if_cut_off()
+    def _take_download(self) -> None:
+        if not (self._download and self._download[0].is_over):
+            return
+        (download, source), self._download = self._download, None
+        if download.what == _WEIGHTS:
+            self._take_weights(download.flats, download.end, source)
+        elif download.end and self._mean and download.what == self._mean.what:
+            self._mean = merged(self._mean, download.flats, download.end, self._model.is_statistic())
+            self._awaited_children.remove(source.node_id)
+        elif download.end:
+            self._adopt_result(int(download.what.removeprefix("result ")), download.flats)
 
-    def _check_range(self, chunks: Iterable[Chunk]) -> None:
-        names = self.model.named
-        self.gossip.check_range(
-            chunks, lambda position: f"parameter {[*names][position]!r} on site {self._name} at step {self.step}"
-        )
+    # Ending
 
-    def _warn_if_cut_off(self) -> None:
-        if sessions := self._network.sessions:
+    def finish(self, batches: int) -> Waits:
+        """Exchange until all living sites are here, and then take their common model."""
+        self.driver.note_end()
+        self.driver.check_range(self._layout.chunks(1 << 20))
+        self._batches = batches
+        self._enter(State.FINISHING)
+        yield from waiting("finish()", self._advance_finish, self._runtime.now, math.inf)
+
+    def _advance_finish(self, now: float) -> Awaited | None:
+        rows = self.network.table.living
+        finished = {key for key, row in self._rows_of_lineage().items() if row.state == str(State.FINISHING)}
+        is_settled = now > self.network.lost_at + _REDIAL_SECONDS
+        are_all_here = is_settled and bool(rows) and finished >= rows.keys()
+        download = self._download[0] if self._download else None
+        if self.state is State.SPREADING:
+            if is_settled and all(rows[key].result == self._result for key in finished & rows.keys()):
+                return None
+            self._take_download()
+            self._advance_mean(rows)
+            behind = [key for key, row in rows.items() if key in finished and row.result != self._result]
+            return f"site {self._names(behind)} to take the final model", download
+        if self.state is State.AVERAGING and (download.what != _WEIGHTS if download else are_all_here):
+            self._advance_handshakes()
+            self._advance_mean(rows)
+            return f"the models of site {self._names(rows)}", download
+        if self.state is State.FINISHING and are_all_here and not download:
+            self.driver.meet_at(max(self._gossip.job_step, *(row.step for row in rows.values())))
+            self._gossip.close()
+            self._enter(State.SETTLING)
+        if self.state is State.SETTLING:
+            if (site_id := self._gossip.awaited_peer()) is not None:
+                return f"the last exchanges with site {self.name_of(site_id)}", None
+            self._gossip.settle()
+            self._enter(State.AVERAGING)
+            return f"the models of site {self._names(rows)}", None
+        if self.state is State.AVERAGING:
+            self._mean = self._offer = None
+            self._tree_id = self._summed = 0
+            self._enter(State.FINISHING)
+        self.driver.exchange(Activity.FINISHED)
+        return f"site {self._names(key for key in rows if key not in finished)} to finish", None
+
+    def _advance_mean(self, rows: dict[int, Row]) -> None:
+        if self._download:
+            return
+        sessions = self.network.sessions
+        if results := {rows[key].result: sessions[key] for key in sessions if key in rows and rows[key].result}:
+            if not self._result or min(results) < self._result:
+                self._fetch(results[min(results)], f"result {min(results)}")
+        elif not self._result:
+            self._average(rows, sessions)
+
+    def _average(self, rows: dict[int, Row], sessions: dict[int, Session]) -> None:
+        parents = table.spanning_tree(rows, min(rows))
+        if (tree_id := digest(str(parents).encode()) or 1) != self._tree_id:
+            weight = weight_in_mean(self._gossip.staleness.is_stale)
+            own = End(weight=weight, statistics_weight=weight * statistics_weight(self._batches))
+            self._tree_id, self._summed, self._offer = tree_id, 0, None
+            self._mean = Offer(f"mean {tree_id}", self._model.flat_copies(), own)
+            self._awaited_children = {key for key, parent in parents.items() if parent == self.site_id}
+        assert self._mean
+        if ready := [key for key in self._awaited_children & sessions.keys() if rows[key].summed == tree_id]:
+            self._fetch(sessions[ready[0]], self._mean.what)
+        elif not self._awaited_children and parents[self.site_id] is None:
+            self._adopt_result(self._new_id(), self._mean.flats)
+        elif not self._awaited_children and not self._summed:
+            self._offer, self._summed = self._mean, tree_id
+            self.network.announce()
+
+    def _adopt_result(self, result: int, flats: list[torch.Tensor]) -> None:
+        self._model.overwrite(flats)
+        self._mean, self._offer, self._result = None, Offer(f"result {result}", flats, End()), result
+        self._enter(State.SPREADING)
+
+    # The driver calls the methods below.
+
+    def name_of(self, node_id: int) -> str:
+        names = table.names_of(self.network.table.living)
+        return self._name if node_id == THE_SENDER else names.get(node_id, "that has since left")
+
+    def _names(self, site_ids: Iterable[int]) -> str:
+        return listing(map(table.names_of(self.network.table.living).get, site_ids))
+
+    def _rows_of_lineage(self) -> dict[int, Row]:
+        return {key: row for key, row in self.network.table.living.items() if row.lineage == self._lineage}
+
+    def progress(self) -> dict[int, Progress]:
+        return {key: row.progress for key, row in self._rows_of_lineage().items() if key != self.site_id}
+
+    def publish(self, progress: Progress, now: float) -> None:
+        own = self.network.table.living.get(self.site_id)
+        if own and own.progress.essentials != progress.essentials:
+            self.network.announce()
+
+    def advance(self, active: dict[int, Progress], now: float) -> None:
+        self._advance_handshakes()
+        if sessions := self.network.sessions:
             self._last_neighbours = [session.theirs.name for session in sessions.values()]
-            self._had_neighbours_at = time.monotonic()
-        elif time.monotonic() > self._had_neighbours_at + _REDIAL_SECONDS / 2:
+            self._had_neighbours_at = math.inf if self.state is State.JOINING else now
+        elif now > self._had_neighbours_at + _REDIAL_SECONDS / 2:
             self._had_neighbours_at = math.inf
             warnings.warn(
                 f"site {self._name} is cut off: it has lost site {listing(self._last_neighbours)}, and goes on alone. "
@@ -208,97 +344,46 @@ class Member:
                 stacklevel=1,
             )
 
-    # Ending
-
-    def finish(self) -> None:
-        """Exchange until all living sites are here, and then take their common model."""
-        self.gossip.warn_of_early_end()
-        self._check_range(self._parameters.layout.chunks(1 << 20))
-        self._set_state(State.FINISHING)
-        network = self._network
-        with Wait("finish()", math.inf) as wait:
-            while True:
-                rows, ending = network.table.living, self._ending
-                names = table.names_of(rows)
-                busy = [
-                    key
-                    for key, row in rows.items()
-                    if row.state != State.FINISHING or row.lineage != self._joining.lineage
-                ]
-                is_settled = time.monotonic() > network.lost_at + _REDIAL_SECONDS
-                if ending and ending.result:
-                    behind = [key for key, row in rows.items() if key not in busy and row.result != ending.result]
-                    if not behind and is_settled:
-                        return
-                    ending.advance(rows, network.sessions)
-                    wait.sleep(f"site {listing(map(names.get, behind))} to take the final model", ending.download)
-                elif ending and (ending.download or (is_settled and not busy)):
-                    self._tend()
-                    ending.advance(rows, network.sessions)
-                    wait.sleep(f"the models of site {listing(names.values())}", ending.download)
-                elif busy or not is_settled or not rows or self._joining.download:
-                    self._ending = None
-                    self._exchange(Activity.FINISHED)
-                    wait.sleep(f"site {listing(map(names.get, busy))} to finish", seconds=0.02)
-                else:
-                    self._begin_ending(wait)
-                network.announce()
-
-    def _begin_ending(self, wait: Wait) -> None:
-        self.gossip.note_all_at(max(self.gossip.job_step, *(row.step for row in self._network.table.living.values())))
-        self.gossip.close()
-        while (site_id := self.gossip.awaited_peer()) is not None:
-            wait.sleep(f"the last exchanges with site {table.names_of(self._network.table.living).get(site_id)}")
-        self.gossip.settle()
-        weight = 1e-30 if self.gossip.staleness.is_stale else 1.0
-        own = End(weight=weight, statistics_weight=weight * statistics_weight(self._batches))
-        self._ending = Ending(self.model, self._site_id, own)
+    def neighbours(self) -> dict[int, Neighbour]:
+        return {
+            item.node_id: Neighbour(
+                item if item.is_peer_ready else None, item.has_dialled, (item.node_id + self.site_id) % 997 / 997
+            )
+            for item in self._ready
+            if not item.is_closed
+        }
 
     # The network's thread calls the methods below.
 
     def hello(self, port: int, neighbours: int) -> Hello:
-        lineage, step, is_full = self._joining.lineage, self.gossip.job_step, neighbours >= self._most_neighbours
-        return Hello(PROTOCOL, self._site_id, self._name, self._facts, lineage, step, self._digest, port, is_full)
+        step, is_full = self._gossip.job_step, neighbours >= self._most_neighbours
+        return Hello(PROTOCOL, self.site_id, self._name, self._facts, self._lineage, step, self._digest, port, is_full)
 
-    def row(self, sessions: list[Session]) -> Row:
+    def row(self) -> Row:
         links = []
-        for session in sessions:
-            figures = session.mbit_per_second, *self.gossip.link_figures(session)
+        for session in self.network.sessions.values():
+            figures = session.mbit_per_second, *self._gossip.link_figures(session.node_id)
             links.append(LinkRow(session.node_id, session.address, *map(rounded, figures)))
-        seconds, ending = self.gossip.step_seconds, self._ending
-        pace = rounded(1 / seconds) if seconds and self.state is State.TRAINING else 0.0
-        ids = (ending.summed, ending.result) if ending else (0, 0)
-        row = Row(self._site_id, 0, self._name, self.state.value, self._joining.lineage, self.step, pace, links, *ids)
-        if (pacer := self._pacer) and not (self._is_yet_to_pace or self.state is State.FINISHING):
-            row = row._replace(is_paced=True, fraction=pacer.published.fraction, awaited=pacer.awaited or 0)
-        return row._replace(ranks=self._ranks)
+        row = Row(self.site_id, 0, self._name, str(self.state), self._lineage, self.driver.steps, links)
+        ranks = self.driver.parameters.ranks.size
+        return row._replace(summed=self._summed, result=self._result, ranks=ranks, progress=self.driver.progress)
+
+    def status(self) -> list[dict[str, Any]]:
+        return table.describe(self.network.table.living | {self.site_id: self.row()})
 
     def upload(self, session: Session, what: str) -> Upload:
-        if what == WEIGHTS:
-            yield from self._joining.upload(session, self.gossip.new_reference(), lambda: self.gossip.job_step)
-            return
-        offer = self._ending.offer if self._ending else None
-        for _, _, values in copies.slabs(offer.flats) if offer and offer.what == what else ():
-            yield [bytes([Frame.PIECE]) + copies.encode_piece(piece, False) for piece in values.split(copies.PIECE)]
-        yield [encode(Frame.END, offer.end if offer else End())]
+        if what != _WEIGHTS:
+            return upload_offer(self._offer, what)
+        lineage = self._lineage
+
+        def end() -> End:  # Weights that have been replaced on the way belong to no lineage.
+            return End(lineage if lineage == self._lineage else 0, self._gossip.job_step)
+
+        return self._uploads.upload(session, self._gossip.new_reference(), end)
 
     def on_exchange(self, session: Session, data: memoryview) -> None:
-        if not self._joining.is_ready(session):
+        if session not in self._ready:
             raise ValueError("an exchange has come before this site was ready for it")
-        self.gossip.take(session, checked_message(data, self._parameters.layout, self._encoding))
-        if self.gossip.is_flooded(session):
+        self._gossip.take(session, checked_message(data, self._layout, self._encoding))
+        if self._gossip.is_flooded(session):
             raise ValueError("it has asked for the whole model many times at once")
-
-
-def _most_neighbours(parameters: SharedParameters, encoding: Encoding) -> int:
-    """Return how many references fit in half of the host's memory. The rest is left for the training."""
-    if not encoding.keeps_references:
-        return MOST_NEIGHBOURS
-    each, room = reference_bytes(parameters.layout, encoding.dtype), memory_limit() / 2
-    if each > room:
-        raise MemoryError(
-            f"wire_bits={encoding.bits} keeps a copy of the model for each neighbour, which takes {each / 1e9:,.1f} "
-            f"GB, and half of this host's memory is {room / 1e9:,.1f} GB. wire_dtype=torch.bfloat16 halves it, and "
-            "wire_bits=8 keeps no copies"
-        )
-    return int(min(MOST_NEIGHBOURS, room / each))

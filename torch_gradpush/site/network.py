@@ -1,39 +1,33 @@
-"""A site's connections: listening, dialling, greeting and spreading the table. One thread runs all of it."""
+"""A site's connections: listening, dialling, greeting and spreading the table. One event loop runs all of it."""
 
 import asyncio
 import contextlib
 import math
-import os
-import random
-import threading
-import time
-import weakref
 from collections.abc import Coroutine
 from typing import Any, Protocol
 
 from websockets.asyncio.connection import Connection as WebSocket
-from websockets.asyncio.server import ServerConnection, serve
+from websockets.asyncio.server import ServerConnection
 
 from ..backends import PROTOCOL
 from ..errors import first_difference
-from .endpoints import SETTINGS, ListeningSocket, dial, explain, join_address, split_address
+from ..pairwise.driver.progress import RENEW_SECONDS, ROWS_A_SECOND
+from ..pairwise.runtime import Runtime
+from .endpoints import Endpoint, explain, join_address, split_address
 from .frames import Frame, Hello, Row, decode, encode, protocol_of
-from .keys import Contexts
 from .session import LOG, Session, Upload, split_frame
 from .table import Table
 
 _WANTED_NEIGHBOURS = 3
 _MOST_ADDRESSES = 64
-_ROWS_A_SECOND = 8
-"""A link carries about this many routine rows a second, however many sites there are."""
-_NETWORKS: "weakref.WeakSet[Network]" = weakref.WeakSet()
+_FIRST_PAUSE = 0.05
 
 
 class Owner(Protocol):
     """What the network asks of its site. It calls these methods on its own thread."""
 
     def hello(self, port: int, neighbours: int) -> Hello: ...
-    def row(self, sessions: list[Session]) -> Row: ...
+    def row(self) -> Row: ...
     def upload(self, session: Session, what: str) -> Upload: ...
     def on_exchange(self, session: Session, data: memoryview) -> None: ...
 
@@ -41,13 +35,13 @@ class Owner(Protocol):
 class Network:
     """Keeps ``sessions`` with the ``peers``, with sites that dial this one, and with a few that it hears of.
 
-    A session ends once the other site has been silent for ``silence`` seconds.
+    A session ends once the other site has been silent for ``silence`` seconds. The event loop's clock must be the
+    ``runtime``'s.
     """
 
-    def __init__(self, owner: Owner, tls: Contexts, listen: str | None, peers: list[str], silence: float) -> None:
-        self._owner, self._tls, self._silence = owner, tls, silence
-        self._listener = ListeningSocket(*split_address(listen, "listen", needs_host=False)) if listen else None
-        self._port = self._listener.getsockname()[1] if self._listener else 0
+    def __init__(self, owner: Owner, endpoint: Endpoint, peers: list[str], runtime: Runtime, silence: float) -> None:
+        self._owner, self._endpoint, self._silence = owner, endpoint, silence
+        self._now, self._random = runtime.now, runtime.random
         self.sessions: dict[int, Session] = {}
         """This dict is replaced and never changed in place, so any thread may read it."""
         self.table = Table()
@@ -56,53 +50,31 @@ class Network:
         self.lost_at = -math.inf
         """When a connection last ended without a goodbye."""
         self._ids_by_address: dict[str, int] = {}
-        self._retry_at: dict[str, tuple[float, float]] = {}
+        self._retries: dict[str, tuple[float, float]] = {}
+        """For each address, when it may be dialled again and the pause before that."""
         self._dialling: set[str] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._loop = asyncio.SelectorEventLoop()  # The default loop on Windows would bypass ``ListeningSocket.accept``.
         self._has_news, self._is_closing = asyncio.Event(), False
-        self._thread = threading.Thread(target=self._run, name="torch_gradpush", daemon=True)
-        _NETWORKS.add(self)
 
     def start(self) -> None:
-        self._thread.start()
+        self._endpoint.start(self._main)
 
     def announce(self) -> None:
         """Spread this site's row soon."""
-        with contextlib.suppress(RuntimeError):  # The loop has closed.
-            self._loop.call_soon_threadsafe(self._has_news.set)
+        self._endpoint.call_soon(self._has_news.set)
 
     def close(self) -> None:
         self._is_closing = True
         self.announce()
-        self._thread.join(5)
-
-    def descriptors(self) -> list[int]:
-        sockets = [self._listener, *(item.socket.transport.get_extra_info("socket") for item in self.sessions.values())]
-        return [item.fileno() for item in sockets if item and item.fileno() >= 0]
-
-    def _run(self) -> None:
-        with contextlib.closing(self._loop):
-            self._loop.run_until_complete(self._main())
+        self._endpoint.wait_closed()
 
     async def _main(self) -> None:
-        server = self._listener and await serve(
-            self._accept, sock=self._listener, ssl=self._tls.server, server_header=None, **SETTINGS
-        )
-        for address in self.problems:
-            self._start(self._keep_dialling(address))
-        await self._spread_rows()
-        if server:
-            server.server.close()
-        goodbyes = [self._start(session.socket.close()) for session in self.sessions.values()]
-        if goodbyes:
+        async with self._endpoint.listening(self._accept):
+            await self._spread_rows()
+        if goodbyes := [self._start(session.socket.close()) for session in self.sessions.values()]:
             await asyncio.wait(goodbyes, timeout=2)
         for session in self.sessions.values():
             session.socket.transport.abort()
-        others = asyncio.all_tasks() - {asyncio.current_task()}
-        for task in others:
-            task.cancel()
-        await asyncio.gather(*others, return_exceptions=True)
 
     def _start(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._tasks.add(task := asyncio.create_task(coroutine))
@@ -110,78 +82,78 @@ class Network:
         return task
 
     async def _spread_rows(self) -> None:
-        own, renewed_at, heartbeat = self._owner.row([]), -math.inf, min(1.0, self._silence / 4)
+        own, renewed_at, heartbeat = self._owner.row(), -math.inf, min(RENEW_SECONDS, self._silence / 4)
         while not self._is_closing:
-            now, row = time.monotonic(), self._owner.row([*self.sessions.values()])
-            if _essentials(row) != _essentials(own) or now > renewed_at + max(
-                1, len(self.table.living) / _ROWS_A_SECOND
-            ):
+            now, row = self._now(), self._owner.row()
+            is_old = now > renewed_at + max(RENEW_SECONDS, len(self.table.living) / ROWS_A_SECOND)
+            if is_old or row.essentials != own.essentials:
                 own, renewed_at = row._replace(version=own.version + 1), now
-            self.table.update(own)
+            self.table.update(own, now)
             for session in self.sessions.values():
                 if now > session.heard_at + self._silence:
                     session.abort(f"it has been silent for {self._silence:g} s")
-                session.tell(self.table.living, heartbeat)
-            self._discover(own.site_id)
+                session.tell(self.table.living, heartbeat, now)
+            self._dial_where_needed(own.site_id, now)
             await asyncio.sleep(0.01 + 0.002 * len(self.table.living))  # News that comes meanwhile goes out together.
-            with contextlib.suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(self._has_news.wait(), heartbeat / 2)
+            alarm = self._wake_after(heartbeat / 2)
+            await self._has_news.wait()
+            alarm.cancel()
             self._has_news.clear()
 
+    def _wake_after(self, seconds: float) -> asyncio.TimerHandle:
+        return asyncio.get_running_loop().call_later(seconds, self._has_news.set)
+
     def _take_rows(self, rows: list[Row]) -> None:
-        self.table.take(rows)
+        self.table.take(rows, self._now())
         if rows:
             self._has_news.set()
 
     # Dialling
 
-    async def _keep_dialling(self, address: str) -> None:
-        pause = 0.05
-        while address in self.problems:
-            if self._ids_by_address.get(address) not in self.sessions:
-                began, problem = time.monotonic(), await self._dial(address)
-                if address in self.problems:
-                    if isinstance(problem, ValueError) and str(problem) != str(self.problems[address]):
-                        LOG.warning("%s", problem)
-                    self.problems = self.problems | {address: problem}
-                pause = 0.05 if time.monotonic() > began + 1 else min(1.0, 1.5 * pause)
-            await asyncio.sleep(pause)
-
-    def _discover(self, own_id: int) -> None:
-        """Dial a listening site that this one has heard of, if this has few neighbours or has lost that one."""
-        living, now = self.table.living, time.monotonic()
+    def _dial_where_needed(self, own_id: int, now: float) -> None:
+        """Dial the peers, and one site that this one has heard of if this has few neighbours or has lost that one."""
+        living = self.table.living
         heard = {link.address: link.site_id for row in living.values() for link in row.links if link.address}
         for address, site_id in heard.items():
-            if self._ids_by_address.pop(address, None) != site_id:
-                self._retry_at.pop(address, None)
+            if self._ids_by_address.pop(address, None) != site_id and address not in self.problems:
+                self._retries.pop(address, None)
             self._ids_by_address[address] = site_id
-        self._ids_by_address = dict([*self._ids_by_address.items()][-_MOST_ADDRESSES:])
-        self._retry_at = {address: item for address, item in self._retry_at.items() if address in self._ids_by_address}
-        is_short = len(self.sessions) + len(self._dialling) < _WANTED_NEIGHBOURS
-        candidates = [
+        known = self._ids_by_address = dict([*self._ids_by_address.items()][-_MOST_ADDRESSES:])
+        self._retries = {key: retry for key, retry in self._retries.items() if key in known or key in self.problems}
+        due = [
             address
-            for address, site_id in self._ids_by_address.items()
-            if (is_short or (site_id not in living and address not in heard))
-            and site_id != own_id
-            and site_id not in self.sessions
-            if address not in self.problems and self._retry_at.get(address, (0, 0))[0] < now
+            for address in self.problems | known
+            if known.get(address) not in (own_id, *self.sessions) and self._retries.get(address, (now, 0))[0] <= now
         ]
-        if candidates:
-            self._start(self._try(random.SystemRandom().choice(candidates)))  # The user's random state stays as it is.
+        is_short = len(self.sessions) + len(self._dialling - self.problems.keys()) < _WANTED_NEIGHBOURS
+        others = [
+            address
+            for address in due
+            if address not in self.problems and (is_short or (known[address] not in living and address not in heard))
+        ]
+        for address in [*filter(self.problems.__contains__, due), *self._random.sample(others, bool(others))]:
+            pause = self._retries.get(address, (now, _FIRST_PAUSE))[1]
+            self._retries[address] = math.inf, pause
+            self._dialling.add(address)
+            self._start(self._try(address, now, pause))
 
-    async def _try(self, address: str) -> None:
-        pause = min(30.0, 2 * self._retry_at.get(address, (0, 0.1))[1])
-        self._retry_at[address] = math.inf, pause
-        self._dialling.add(address)
-        pause = pause if await self._dial(address) else 0.1
+    async def _try(self, address: str, began: float, pause: float) -> None:
+        problem = await self._dial(address)
         self._dialling.discard(address)
-        self._retry_at[address] = time.monotonic() + pause, pause
+        if is_peer := address in self.problems:
+            if isinstance(problem, ValueError) and str(problem) != str(self.problems[address]):
+                LOG.warning("%s", problem)
+            self.problems = self.problems | {address: problem}
+        now = self._now()
+        pause = _FIRST_PAUSE if not problem and now > began + 1 else min(1.0 if is_peer else 30.0, 2 * pause)
+        self._retries[address] = now + pause, pause
+        self._wake_after(pause)
 
     async def _dial(self, address: str) -> Exception | None:
         """Connect, and return once the connection has ended. Return the reason if there never was a session."""
         try:
             split_address(address, "an address")
-            async with dial(address, self._tls.client) as socket:
+            async with self._endpoint.dial(address) as socket:
                 return await self._greet(socket, address)
         except Exception as error:
             return explain(error, address)
@@ -189,8 +161,7 @@ class Network:
     # Greeting
 
     async def _accept(self, socket: ServerConnection) -> None:
-        assert self._listener and socket.request
-        self._listener.note_trusted(socket.remote_address)
+        assert socket.request
         with contextlib.suppress(Exception):
             if socket.request.path == "/status":
                 await socket.send(encode(Frame.HELLO, [PROTOCOL]))
@@ -199,7 +170,7 @@ class Network:
                 LOG.warning("%s", refusal)
 
     async def _greet(self, socket: WebSocket, dialled: str | None) -> Exception | None:
-        own = self._owner.hello(self._port, len(self.sessions))
+        own = self._owner.hello(self._endpoint.port, len(self.sessions))
         await socket.send(encode(Frame.HELLO, own))
         frame, body = split_frame(await asyncio.wait_for(socket.recv(), self._silence))
         where = dialled or join_address(*socket.remote_address[:2]).rpartition(":")[0]
@@ -222,7 +193,7 @@ class Network:
         if old := self.sessions.get(session.node_id):
             # If two sites have dialled each other, both keep the connection that the one with the lower id made.
             is_preferred = session.has_dialled == (session.own.site_id < session.node_id)
-            if old.has_dialled != session.has_dialled and not is_preferred and not old.closed_at:
+            if old.has_dialled != session.has_dialled and not is_preferred and not old.is_closed:
                 return
             old.abort()
         self.sessions = self.sessions | {session.node_id: session}
@@ -234,7 +205,7 @@ class Network:
             if self.sessions.get(session.node_id) is session:
                 self.sessions = {key: other for key, other in self.sessions.items() if other is not session}
                 if session.socket.close_code != 1000:
-                    self.lost_at = time.monotonic()
+                    self.lost_at = self._now()
             self._has_news.set()
 
 
@@ -260,29 +231,3 @@ def _refusal(own: Hello, theirs: Hello) -> ValueError | None:
             "wire_dtype=torch.bfloat16 halves the copies, and wire_bits=8 needs none"
         )
     return None
-
-
-def _essentials(row: Row) -> object:
-    """Return the part of a row that the other sites must hear of at once."""
-    return (
-        row.state,
-        row.lineage,
-        row.summed,
-        row.result,
-        row.is_paced,
-        row.awaited,
-        int(400 * row.fraction),
-        [link.site_id for link in row.links],
-    )
-
-
-def _close_in_child() -> None:
-    """Close the sockets in a forked child, such as a DataLoader worker, which would keep them open after a kill."""
-    for descriptor in [descriptor for network in _NETWORKS for descriptor in network.descriptors()]:
-        with open(os.devnull) as nothing:
-            os.dup2(nothing.fileno(), descriptor, inheritable=False)
-    _NETWORKS.clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_close_in_child)

@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import Any
 
 from websockets.asyncio.connection import Connection as WebSocket
@@ -14,8 +14,8 @@ from .copies import Download, Shape
 from .frames import End, Frame, Hello, Row, decode, encode
 
 LOG = logging.getLogger("torch_gradpush")
-Upload = Iterator[list[bytes]]
-"""Yields the messages that answer a ``WANT``, in batches. It may block, so it runs on another thread."""
+Upload = Iterator[list[bytes] | Future[Any]]
+"""Yields the messages that answer a ``WANT``, in batches, or a future to wait for. It runs on another thread."""
 
 
 class Session:
@@ -24,17 +24,16 @@ class Session:
     def __init__(self, socket: WebSocket, own: Hello, theirs: Hello, address: str, has_dialled: bool) -> None:
         self.socket, self.own, self.theirs = socket, own, theirs
         self.node_id, self.address, self.has_dialled = theirs.site_id, address, has_dialled
-        self.closed_at: float | None = None
-        self.heard_at = time.monotonic()
-        self.is_peer_ready = False
+        self.is_closed = self.is_peer_ready = False
         self.reference: Reference | None = None
         """The weights that this site has sent to the other, from which their link's reference starts."""
         self._loop = asyncio.get_running_loop()
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._download: Download | None = None
         self._uploading: asyncio.Task[None] | None = None
-        self._told_versions: dict[int, int] = {}
-        self._told_at = self._rate_measured_at = self.heard_at
+        self._known_versions: dict[int, int] = {}
+        """The rows that the other site has sent or been sent."""
+        self.heard_at = self._told_at = self._rate_measured_at = self._loop.time()
         self._bytes_since_measured = 0
         self.mbit_per_second = 0.0
 
@@ -45,16 +44,16 @@ class Session:
         self.send(b"".join([bytes([Frame.EXCHANGE]), *parts]))
 
     def abort(self, problem: str | None = None) -> None:
-        if problem and not self.closed_at:
+        if problem and not self.is_closed:
             LOG.warning("the connection to site %s has been closed: %s", self.theirs.name, problem)
-        self.closed_at = self.closed_at or time.monotonic()
+        self.is_closed = True
         self._soon(self.socket.transport.abort)
 
     def fetch(self, what: str, shapes: list[Shape]) -> Download:
         """Ask for a copy of a model. The last one must be over."""
         self._download = download = Download(what, shapes)
         self.send(encode(Frame.WANT, what))
-        if self.closed_at:
+        if self.is_closed:
             download.finish(None)
         return download
 
@@ -67,13 +66,16 @@ class Session:
 
     # The methods below run on the network's thread.
 
-    def tell(self, rows: dict[int, Row], heartbeat_seconds: float) -> None:
+    def tell(self, rows: dict[int, Row], heartbeat_seconds: float, now: float) -> None:
         """Send the rows that the other site lacks. With none to send, an empty message shows that this one lives."""
-        now = time.monotonic()
-        news = [row for key, row in rows.items() if key != self.node_id and self._told_versions.get(key) != row.version]
+        news = [
+            row for key, row in rows.items() if key != self.node_id and self._known_versions.get(key, 0) < row.version
+        ]
         if news or now > self._told_at + heartbeat_seconds:
             self.send(encode(Frame.ROWS, news))
-            self._told_versions, self._told_at = {key: row.version for key, row in rows.items()}, now
+            known = self._known_versions
+            self._known_versions = {key: max(row.version, known.get(key, 0)) for key, row in rows.items()}
+            self._told_at = now
         if now > self._rate_measured_at + 1:
             self.mbit_per_second = 8e-6 * self._bytes_since_measured / (now - self._rate_measured_at)
             self._bytes_since_measured, self._rate_measured_at = 0, now
@@ -88,11 +90,12 @@ class Session:
         writing = asyncio.create_task(self._write())
         try:
             async for message in self.socket:
-                self.heard_at = time.monotonic()
+                self.heard_at = self._loop.time()
                 self._bytes_since_measured += len(message)
                 frame, body = split_frame(message)
                 if frame == Frame.ROWS:
-                    on_rows(decode(body, list[Row]))
+                    on_rows(rows := decode(body, list[Row]))
+                    self._known_versions |= {row.site_id: row.version for row in rows}
                 elif frame == Frame.EXCHANGE:
                     on_exchange(self, body)
                 elif frame == Frame.WANT and not self._uploading:
@@ -102,7 +105,7 @@ class Session:
         except ValueError as error:
             self.abort(str(error))
         finally:
-            self.closed_at = self.closed_at or time.monotonic()
+            self.is_closed = True
             for task in filter(None, (writing, self._uploading)):
                 task.cancel()
             if self._download:
@@ -127,7 +130,10 @@ class Session:
     async def _upload(self, batches: Upload) -> None:
         try:
             while (batch := await asyncio.to_thread(next, batches, None)) is not None:
-                if batch and batch[0][0] == Frame.END:  # The next request may come as soon as this has been sent.
+                if isinstance(batch, Future):
+                    await asyncio.shield(asyncio.wrap_future(batch))
+                    continue
+                if batch[0][0] == Frame.END:  # The next request may come as soon as this has been sent.
                     self._uploading = None
                 for message in batch:
                     await self.socket.send(message)

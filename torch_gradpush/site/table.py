@@ -1,12 +1,12 @@
 """The one table that all sites share, in which each has a row. No decision compares two hosts' clocks."""
 
+import math
 import re
-import time
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from .frames import MOST_SITES, Row
+from .frames import MOST_SITES, Row, rounded
 
 _KEEP_SECONDS = 30.0
 """A row may arrive before the row of the site that links to it, so an unreachable one is kept for a while."""
@@ -20,16 +20,16 @@ class Table:
         self.living: dict[int, Row] = {}
         """This dict is replaced and never changed in place, so any thread may read it."""
 
-    def take(self, rows: Iterable[Row]) -> None:
+    def take(self, rows: Iterable[Row], now: float) -> None:
         for row in rows:
             known = self._rows.get(row.site_id)
             if known[0].version < row.version if known else len(self._rows) < 4 * MOST_SITES:
-                self._rows[row.site_id] = row, time.monotonic()
+                self._rows[row.site_id] = row, now
 
-    def update(self, own: Row) -> None:
+    def update(self, own: Row, now: float) -> None:
         rows = {site_id: row for site_id, (row, _) in self._rows.items()} | {own.site_id: own}
         self.living = {site_id: rows[site_id] for site_id in [*spanning_tree(rows, own.site_id)][:MOST_SITES]}
-        oldest = time.monotonic() - _KEEP_SECONDS
+        oldest = now - _KEEP_SECONDS
         self._rows = {key: entry for key, entry in self._rows.items() if key in self.living or entry[1] > oldest}
 
 
@@ -60,9 +60,9 @@ def describe(rows: dict[int, Row]) -> list[dict[str, Any]]:
             "name": names[site_id],
             "ranks": row.ranks,
             "step": row.step,
-            "steps_per_second": row.steps_per_second,
+            "steps_per_second": rounded(1 / (row.progress.step_seconds or math.inf)),
             "state": row.state,
-            "waiting_for": names.get(row.awaited),
+            "waiting_for": names.get(row.progress.awaited - 1),
             "links": [
                 {"name": names[link.site_id]} | {key: getattr(link, key) for key in link._fields[2:]}
                 for link in row.links

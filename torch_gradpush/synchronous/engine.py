@@ -37,17 +37,13 @@ class SynchronousEngine(Engine):
         self._options, self._groups, self.params = options, groups, []
         growth = Growth()
         local_step = WrappedStep(step_base, growth) if step_base else TrackedStep() if options.tracking else LocalStep()
-        self.rule = Rule(groups, local_step, growth, options.topology, options.delay)
+        self.counter = self.rule = Rule(groups, local_step, growth, options.topology, options.delay)
         # A delay already hides the transfer behind the next step. In the other cases only step() knows the update.
         self._early_push = EarlyPush(self.rule, groups, enabled=not (step_base or options.tracking or options.delay))
         self._agreed_buckets: list[Bucket] = []
         self._monitors: list[StepMonitor] = []
         self._measurements: deque[weakref.ref[Measurement]] = deque()
         self._relay: Relay | None = None
-
-    @property
-    def steps(self) -> int:
-        return self.rule.steps
 
     @property
     def bytes_sent(self) -> int:

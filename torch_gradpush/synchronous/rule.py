@@ -7,6 +7,7 @@ import torch
 from .. import interrupts
 from ..backends import Backend, Route
 from ..job.state.groups import ParameterGroups
+from ..job.step_numbers import StepCounter
 from ..numerics.descent import average_weight
 from ..numerics.growth import Growth
 from ..topology import Topology
@@ -16,16 +17,16 @@ from .local_step import LocalStep
 from .wire.references import End
 
 
-class Rule:
+class Rule(StepCounter):
     """Takes the steps of one rank, or of all the nodes of a simulation."""
 
     def __init__(
         self, groups: ParameterGroups, local_step: LocalStep, growth: Growth, topology: Topology, delay: int
     ) -> None:
+        super().__init__()
         self._groups, self._growth = groups, growth
         self.local_step, self.topology, self.delay = local_step, topology, delay
         self.buckets: list[Bucket] = []
-        self.steps = 0
         self.bytes_sent = 0
         self._routes: dict[int, Route] = {}
 

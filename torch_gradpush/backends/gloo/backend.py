@@ -281,9 +281,6 @@ class DistributedBackend(Backend):
         if not self.membership:  # A job that goes on without lost ranks is fully connected already.
             self.connect({*self.node_ids})
 
-    def announce_neighbours(self, node_ids: list[int], seconds: float) -> None:
-        self.connections.announce_neighbours(node_ids, seconds)
-
     def note_size(self, step: int, size: float) -> None:
         self.connections.note_size(step, size)
 
@@ -298,7 +295,7 @@ class DistributedBackend(Backend):
             time.sleep(seconds)
             return awaited() is None
 
-        self.wait_until(have_answered, awaited, "step()")
+        self.connections.wait_until(have_answered, awaited, "step()")
         return [size for their_step, size in self.announced("size").values() if their_step >= step]
 
     def announce(self, **fields: Any) -> None:
@@ -324,8 +321,12 @@ class DistributedBackend(Backend):
     def confirm_membership(self, activity: str) -> bool:
         return self._confirm(activity, whole=True, strict=True)
 
-    def wait_until(self, done: Callable[[float], bool], culprit: Callable[[], int | None], activity: str) -> None:
-        self.connections.wait_until(done, culprit, activity)
+    def wait_for(self, awaited: Callable[[], int | None], activity: str) -> None:
+        def done(_: float) -> bool:
+            time.sleep(0.001)
+            return awaited() is None
+
+        self.connections.wait_until(done, awaited, activity)
 
     def meet(self, numbers: list[int], activity: str) -> list[int]:
         if self.membership:

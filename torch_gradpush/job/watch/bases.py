@@ -14,6 +14,10 @@ def is_one_of(item: object, *classes: str) -> bool:
     return any(kind.__name__ in classes for kind in type(item).__mro__)
 
 
+def is_from_torch(optimizer: torch.optim.Optimizer) -> bool:
+    return type(optimizer).step.__module__.startswith("torch.optim.")
+
+
 def check_base(base: Any, use: str = "wrapped", may_communicate: bool = False) -> None:
     if not isinstance(base, torch.optim.Optimizer):
         raise TypeError(f"wrap takes an optimizer instance, as in wrap(torch.optim.Adam(params)), got {base!r}")

@@ -20,6 +20,7 @@ from ...job.watch.base_watch import MixingWatch
 from ...job.watch.cuda_graphs import refuse_capture
 from ...job.watch.step_watch import StepWatch
 from ...job.watch.ungossiped import UngossipedWatch
+from .driver import Driver
 
 _FOLLOWERS: "WeakKeyDictionary[OptimizerSteps, None]" = WeakKeyDictionary()
 """These are kept oldest first, so that all ranks take any collectives of theirs in one order."""
@@ -27,23 +28,20 @@ _WATCHED_MODULES: WeakKeyDictionary[object, UngossipedWatch] = WeakKeyDictionary
 
 
 class Mixer(Protocol):
-    """What gossips around the optimizers' steps.
+    """What ``GossipDataParallel`` and ``Site`` each add to their ``driver``'s part in a step."""
 
-    ``stepsizes`` has the lr of each parameter that takes the step, which is negative if the optimizer maximizes.
-    """
+    driver: Driver
 
     def has_peers(self) -> bool: ...
 
     def check(self, optimizer: Optimizer) -> None:
         """Raise ValueError if this optimizer cannot be combined with gossip."""
 
-    def before_step(
-        self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any], loss_scale: Any
-    ) -> AbstractContextManager[object]:
-        """Return the block in which an optimizer takes its step."""
+    def around_step(self, optimizer: Optimizer) -> AbstractContextManager[object]:
+        """Get ready, and return the block in which an optimizer takes its step."""
 
-    def after_step(self, stepsizes: dict[torch.Tensor, Any], others: set[torch.Tensor], is_new: bool) -> None:
-        """Correct all parameters but the ``others``. If the step ``is_new``, also count it and start exchanges."""
+    def step(self, lr: Any) -> None:
+        """Have the driver count a step and exchange."""
 
 
 class OptimizerSteps:
@@ -111,10 +109,9 @@ class OptimizerSteps:
     def _begin(self, optimizer: Optimizer, stepsizes: dict[torch.Tensor, Any]) -> None:
         self._end()  # A subclass's step() is calling its parent's, or the last step() has raised.
         self._in_step = ExitStack()
+        self._in_step.enter_context(self._mixer.around_step(optimizer))
         # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
-        self._in_step.enter_context(
-            self._mixer.before_step(optimizer, stepsizes, getattr(optimizer, "grad_scale", None))
-        )
+        self._in_step.enter_context(self._mixer.driver.correcting(stepsizes, getattr(optimizer, "grad_scale", None)))
         self._in_step.enter_context(self._mixing_watches[optimizer].around_step(optimizer, self._mixer.has_peers()))
 
     def _end(self) -> bool:
@@ -134,7 +131,12 @@ class OptimizerSteps:
             self._ids_in_this_step.clear()
         self._ids_in_this_step.add(id(optimizer))
         # Another optimizer's parameters may be between their forward and backward passes, so they must not change.
-        self._mixer.after_step(stepsizes, owned - stepsizes.keys(), is_new)
+        driver = self._mixer.driver
+        driver.parameters.own.defer(owned - stepsizes.keys())
+        if is_new:
+            self._mixer.step(abs(next(iter(stepsizes.values()))))
+        else:
+            driver.lead(driver.gossip.apply)
         if watch := self._mixing_watches.get(optimizer):
             watch.judge()
 
@@ -145,6 +147,7 @@ class OptimizerSteps:
 
 
 def _stepsizes(optimizer: Optimizer, params: set[torch.Tensor]) -> dict[torch.Tensor, Any]:
+    """Return the lr of each of ``params`` that the optimizer holds. It is negative if that maximizes."""
     return {
         param: stepsize
         for group in optimizer.param_groups

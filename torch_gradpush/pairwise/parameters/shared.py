@@ -30,7 +30,7 @@ class SharedParameters:
     """
 
     def __init__(self, params: list[torch.Tensor], ranks: LocalRanks, own: LocalParameters | None = None) -> None:
-        self._ranks, self._shards = ranks, Shards(params, ranks)
+        self.ranks, self._shards = ranks, Shards(params, ranks)
         self.layout = Layout(self._shards.sizes)
         self._held = {rank: ShardLayout(self.layout, ranges) for rank, ranges in self._shards.held.items()}
         self.own = own or LocalParameters(params, self._held[ranks.rank] if self._shards.is_sharded else None)
@@ -44,7 +44,7 @@ class SharedParameters:
 
     def run(self, plan: Plan) -> None:
         own, drift = self.own, self.own.drift
-        if self._ranks.size == 1:
+        if self.ranks.size == 1:
             own.run(plan)
             return
         self._plan = plan
@@ -58,7 +58,7 @@ class SharedParameters:
     def _run_own_part(
         self, corrections: list[Any], reads: list[Chunk], deferred: list[int], drift_resets: int, has_slopes: bool
     ) -> None:
-        ranks, own, plan, self._plan = self._ranks, self.own, self._plan, Plan([], [])
+        ranks, own, plan, self._plan = self.ranks, self.own, self._plan, Plan([], [])
         self._deliveries.raise_errors()
         self._follow_drift(drift_resets)
         own.defer({own.params[position] for position in deferred})
@@ -83,7 +83,7 @@ class SharedParameters:
         """Return this rank's reads. The first rank's deliver whole chunks, once the others' parts have come."""
         if not self._shards.is_sharded:
             return plan
-        if not (self._ranks.is_first or self._shards.supplies(self._ranks.rank)):
+        if not (self.ranks.is_first or self._shards.supplies(self.ranks.rank)):
             for _ in range(len(chunks) + bool(slopes)):
                 self._next_tag()
             return plan
@@ -91,10 +91,10 @@ class SharedParameters:
         for index, chunk in enumerate(chunks):
             join = partial(self._join_parts, chunk, plan.reads[index][1] if plan.reads else None)
             deliver = self._collect(partial(self._empty, chunk=chunk), join)
-            if self._held[self._ranks.rank].segments(chunk):
+            if self._held[self.ranks.rank].segments(chunk):
                 reads.append((chunk, deliver))
             else:
-                deliver(self._empty(self._ranks.rank, chunk))
+                deliver(self._empty(self.ranks.rank, chunk))
 
         def add_slopes(parts: dict[int, torch.Tensor]) -> None:
             if plan.on_slopes:
@@ -109,7 +109,7 @@ class SharedParameters:
         self, empty: Callable[[int], torch.Tensor], combine: Callable[[dict[int, torch.Tensor]], None]
     ) -> Deliver:
         """Return the function that takes this rank's part of something, of which the first rank combines all parts."""
-        ranks, tag = self._ranks, self._next_tag()
+        ranks, tag = self.ranks, self._next_tag()
         if not ranks.is_first:
             return lambda own: self._deliveries.submit(ranks.send(own, 0, tag))
         parts = {rank: empty(rank) for rank in range(1, ranks.size) if self._shards.supplies(rank)}
@@ -159,7 +159,7 @@ class SharedParameters:
         return values[0]
 
     def correcting(
-        self, gossip: PairwiseGossip | None, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None
+        self, gossip: PairwiseGossip, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None
     ) -> AbstractContextManager[object]:
         """Collective: do on every rank what ``gossip.correcting`` does on the first."""
         block, drift = ExitStack(), self.own.drift
@@ -167,12 +167,12 @@ class SharedParameters:
             return block
 
         def begin() -> tuple[int, list[Chunk] | None]:
-            assert gossip and gossip.tracker
+            assert gossip.tracker
             block.enter_context(gossip.correcting(stepsizes, loss_scale))
             return drift.resets, None if gossip.tracker.generation else drift.kept_chunks
 
-        resets, chunks_to_test = self._ranks.lead(begin)
-        if not self._ranks.is_first:
+        resets, chunks_to_test = self.ranks.lead(begin)
+        if not self.ranks.is_first:
             self._follow_drift(resets)
             numbers = {param: float(stepsize) for param, stepsize in stepsizes.items()}
             arguments = drift.dense_gradients(numbers), numbers, 1.0 if loss_scale is None else float(loss_scale)
@@ -187,6 +187,6 @@ class SharedParameters:
 
     def _follow_drift(self, resets: int) -> None:
         """Set ``h`` to zero if the first rank has."""
-        if self.own.drift and not self._ranks.is_first and resets != self._first_rank_resets:
+        if self.own.drift and not self.ranks.is_first and resets != self._first_rank_resets:
             self._first_rank_resets = resets
             self.own.drift.zero()

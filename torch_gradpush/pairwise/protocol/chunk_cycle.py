@@ -1,8 +1,6 @@
 """Which chunks a link asks for, and when."""
 
-import itertools
 import random
-from collections import deque
 from collections.abc import Iterator
 
 from ...numerics.quantizer import BLOCK
@@ -15,7 +13,6 @@ SMALLEST_MESSAGE = 4096
 """A message of fewer bytes would be mostly overhead."""
 _LEAST_LIMIT = 1 << 22
 """This many elements may be in flight on a link whatever the model's size, as they take little memory."""
-_SEEDS = itertools.count()
 
 
 class ChunkCycle:
@@ -26,15 +23,19 @@ class ChunkCycle:
         bits: the bits that an element takes in a message.
         neighbours: how many links this rank has.
         phase: a fraction that differs between a rank's links, so that they seldom want the same chunk at once.
+        chance: the source of the jitter.
     """
 
-    def __init__(self, total: int, bits: int, neighbours: int, phase: float) -> None:
+    def __init__(self, total: int, bits: int, neighbours: int, phase: float, chance: random.Random) -> None:
         self._total = total
         most = min(2 * total, max(total // (2 * neighbours), _LEAST_LIMIT))
         self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)), most)
         self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
-        self._random = random.Random(next(_SEEDS) + phase)
+        self._random = chance
+
+    def go_back_to(self, chunk: Chunk) -> None:
+        self._position = chunk.start
 
     def chunks(
         self, models: float, in_flight: list[Chunk], step_seconds: float, jitters: bool = False
@@ -58,24 +59,3 @@ class ChunkCycle:
         self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
         starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
         yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)
-
-
-class Throughput:
-    """The job's steps that one link has lately needed to exchange the whole model once."""
-
-    def __init__(self, job_step: int) -> None:
-        self._elements_by_step = deque([(job_step, 0)], maxlen=32)
-
-    def note(self, job_step: int, elements: int) -> None:
-        total = self._elements_by_step[-1][1] + elements
-        if len(self._elements_by_step) > 1 and self._elements_by_step[-1][0] == job_step:
-            self._elements_by_step.pop()
-        self._elements_by_step.append((job_step, total))
-
-    def steps_since_last(self, job_step: int) -> int:
-        return job_step - self._elements_by_step[-1][0]
-
-    def steps_per_model(self, job_step: int, total: int) -> float:
-        """Return the recent steps for ``total`` elements. A link that has carried nothing counts one small message."""
-        (first_step, before), (_, after) = self._elements_by_step[0], self._elements_by_step[-1]
-        return max(1, job_step - first_step) * total / (after - before or min(total, SMALLEST_MESSAGE) or 1)

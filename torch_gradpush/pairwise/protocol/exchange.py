@@ -1,7 +1,5 @@
 """One rank's part in the exchange of one chunk, from its read until its correction is known."""
 
-import time
-
 import torch
 
 from ...numerics.finite import largest_magnitude
@@ -58,7 +56,7 @@ class Exchange:
         self.is_done = True
         return answer
 
-    def take_answer(self, answer: Message) -> None:
+    def take_answer(self, answer: Message, now: float) -> None:
         self.is_out_of_range = self._divergence.judge(self.sender, answer.sender)
         if answer.kind == Kind.MISMATCH:
             self._pairing.reset_reference()
@@ -67,7 +65,8 @@ class Exchange:
             self._settle_weight(answer.weight, answer.sender)
             if self.gains:
                 self.gains.accept(answer.gains)
-            self.seconds = max(0.0, time.monotonic() - self._started_at - answer.waited)
+        if answer.kind != Kind.DECLINED:  # The window opens during a repair too, which would otherwise take hours.
+            self.seconds = max(0.0, now - self._started_at - answer.waited)
         self.is_done = True
 
     def _settle_weight(self, weight: float, peer: Sender) -> None:

@@ -4,9 +4,8 @@ import itertools
 import math
 import statistics
 import threading
-import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from enum import Enum, auto
 from functools import partial
@@ -16,24 +15,26 @@ from weakref import WeakSet
 import torch
 
 from ...backends import Connection
-from ...job.consensus.measurement import Pace
 from ...numerics.finite import update_error, within
 from ...numerics.growth import blow_up_error
-from ..driver.pacing import EarlyEnd
 from ..interfaces import Correction, Deliver, Neighbour, Neighbours, Parameters, Plan
 from ..layout import Chunk
-from ..runtime import Worker
+from ..runtime import Runtime
 from ..tracking.offset import LEAST_BITS, Offset, largest_gamma
 from ..tracking.tracker import Tracker
 from .arithmetic import Encoding, Gains, Pairing, available_weight, in_blocks
-from .chunk_cycle import LARGEST_CHUNK, ChunkCycle, Throughput
+from .chunk_cycle import LARGEST_CHUNK
 from .divergence import Divergence
 from .exchange import Exchange
 from .link import Link
 from .loads import LoadCount
 from .messages import Kind, Message, Sender, parse
+from .peer import Peer
 from .reference import Reference, new_reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
+
+_KEEP_SECONDS = 60.0
+"""A former neighbour's reference is kept this long, unless a new one needs the memory first."""
 
 
 class Activity(Enum):
@@ -50,29 +51,27 @@ class PairwiseGossip:
 
     _parameters: Parameters
     encoding: Encoding
+    staleness: Staleness
 
-    def __init__(self, neighbours: Neighbours) -> None:
-        self._find_neighbours = neighbours
+    def __init__(self, neighbours: Neighbours, runtime: Runtime) -> None:
+        self._find_neighbours, self._runtime = neighbours, runtime
         self._neighbours: dict[int, Neighbour] = {}
-        self._references: dict[int, Reference] = {}
+        self._peers: dict[int, Peer] = {}
         # This dict is replaced and never changed in place, so any thread may iterate over it.
         self._links: dict[Connection, Link] = {}
         self._changing_links = threading.Lock()
-        self._cycles: dict[Link, ChunkCycle] = {}
-        self._throughputs: dict[int, Throughput] = {}
         self._stepped_at: deque[float] = deque(maxlen=10)
         self.step_seconds = 0.0
         """The median time between this rank's recent steps."""
         self.heard_step = self._step = self._own_step = self._last_credited_step = 0
         self._credited_steps = 0  # Unlike the job's step, this count goes on while the fastest rank waits.
+        self._credited_at = -math.inf
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
         self._has_stepped_since_close = False
         self._left_out: set[int] = set()
         self._from_before_load: WeakSet[Exchange] = WeakSet()
-        self.staleness, self.loads, self.divergence = Staleness(), LoadCount(), Divergence()
-        self.early_end = EarlyEnd()
-        self.worker = Worker()
+        self.loads, self.divergence = LoadCount(), Divergence()
 
     @property
     def job_step(self) -> int:
@@ -86,10 +85,9 @@ class PairwiseGossip:
     def start(self, parameters: Parameters, encoding: Encoding, step: int, tracker: Tracker | None = None) -> None:
         """Begin with these parameters, with no exchange under way and with references of zero."""
         self._parameters, self.encoding, self.tracker = parameters, encoding, tracker
-        self._references, self._cycles, self._throughputs = {}, {}, {}
-        self._offset = Offset(parameters.layout)
+        self._peers, self._offset = {}, Offset(parameters.layout)
         self._step = self._last_credited_step = step
-        self.staleness = Staleness()
+        self.staleness = Staleness(self._runtime.now())
         self.divergence.start_from(parameters.largest_magnitude(), parameters.layout.width)
 
     def restart_references(self) -> None:
@@ -98,7 +96,8 @@ class PairwiseGossip:
         Where they do not, the checksums differ, and the references start again from zero.
         """
         self._follow_graph()
-        self._fill([self._reference(node_id) for node_id in self._neighbours if self.encoding.keeps_references])
+        self._peers = {node_id: self._peer(node_id) for node_id in self._neighbours}
+        self._fill([peer.reference for peer in self._peers.values() if peer.reference])
 
     def new_reference(self) -> Reference | None:
         """Return a reference of zero, if this encoding uses any. Any thread may call this."""
@@ -113,7 +112,7 @@ class PairwiseGossip:
     def set_reference(self, node_id: int, reference: Reference | None) -> None:
         """Start a new neighbour's link from values that it holds too."""
         if reference:
-            self._references[node_id] = reference
+            self._peer(node_id).start_from(reference)
 
     def _fill(self, references: list[Reference]) -> None:
         for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if references else ():
@@ -135,32 +134,38 @@ class PairwiseGossip:
         if self.tracker:
             self.tracker.restart()
 
-    def step(self, step: int, own_step: int, activity: Activity = Activity.TRAINING) -> list[Chunk]:
+    def step(self, step: int, own_step: int, activity: Activity, active: Container[int]) -> list[Chunk]:
         """Apply the finished exchanges, answer the peers' requests and make new ones. This waits for nothing.
 
         ``step`` is the job's number for this step, and ``own_step`` the count in this rank's loop, which may be lower.
+        The ``active`` peers are those that are still stepping.
         Return the chunks that could not be sent, because they were not finite, too large or blown up.
         """
         self._own_step, is_training = own_step, activity is Activity.TRAINING
+        now = self._runtime.now()
         if is_training:
-            self._stepped_at.append(time.monotonic())
+            self._stepped_at.append(now)
             intervals = [later - earlier for earlier, later in itertools.pairwise(self._stepped_at)]
             self.step_seconds = statistics.median_low(intervals or [0.0])
         self._step, self._has_stepped_since_close = step, True
-        new_steps = max(is_training, self._note_job_step(self.job_step))
+        # A finished rank goes on asking at its former pace, as only the answers tell it of the job's steps.
+        is_due = is_training or (activity is Activity.FINISHED and now >= self._credited_at + self.step_seconds)
+        if new_steps := max(is_due, self._note_job_step(self.job_step, now)):
+            self._credited_at = now
         self._credited_steps += new_steps
         self.divergence.growth.note_steps(new_steps)
         if activity is not Activity.WAITING:
             self.loads.follow([link.sender for link in self.links], own_step)
         self._follow_graph()
-        with self.worker.paused():
+        self._forget_former_peers(now)
+        with self._runtime.paused():
             finished = self._take_finished()
             plan = self._plan_corrections(finished)
             self._parameters.run(plan._replace(reads=[*self._answer(), *self._ask(new_steps)]))
             if self.tracker:
                 self.tracker.follow(self.links)
                 if activity is not Activity.WAITING:
-                    self.tracker.review(self.step_seconds, is_training)
+                    self.tracker.review(is_training, active)
         return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
 
     def check_range(self, chunks: Iterable[Chunk], where: Callable[[int], str]) -> None:
@@ -201,15 +206,12 @@ class PairwiseGossip:
             self._has_stepped_since_close = False
             self._parameters.wait_for_deliveries()  # No request may be sent after the message that withdraws it.
             self._follow_graph()
-            for link in {*self._open_links(), *self.links}:
+            for link in dict.fromkeys([*self._open_links(), *self.links]):
                 link.close(self._describe(link))
-
-    def warn_of_early_end(self) -> None:
-        self.early_end.check(self.links)
 
     def awaited_peer(self) -> int | None:
         """Return the node id of a peer that has not confirmed the last ``close`` yet."""
-        self.worker.raise_error()
+        self._runtime.raise_error()
         return next((link.connection.node_id for link in self.links if link.is_closing), None)
 
     @property
@@ -218,40 +220,40 @@ class PairwiseGossip:
 
     def note_all_at(self, step: int) -> None:
         """Take the step count that all ranks have agreed on. After a load, it is lower than what was heard before."""
-        self._note_job_step(step)
+        self._note_job_step(step, self._runtime.now())
         self.heard_step, self._step = 0, step
 
-    def _note_job_step(self, step: int) -> int:
+    def _note_job_step(self, step: int, now: float) -> int:
         jump, self._last_credited_step = max(0, step - self._last_credited_step), step
-        self.staleness.note_step(jump, is_alone=not self._neighbours)
+        self.staleness.note_step(jump, not self._neighbours, now)
         return jump
 
-    def pace(self, awaited: int | None = None) -> Pace:
-        links = [self._steps_per_model(throughput) for throughput in self._throughputs.values()] or [0.0]
-        return Pace(
-            self.step_seconds,
-            min(links),
-            statistics.median_low(links),
-            max(links),
-            0 if awaited is None else awaited + 1,
-        )
-
-    def link_figures(self, connection: Connection) -> tuple[float, float]:
+    def link_figures(self, node_id: int) -> tuple[float, float]:
         """Return the steps that a link takes to carry the model, and the distance between its ends."""
-        link, throughput = self._links.get(connection), self._throughputs.get(connection.node_id)
-        return (self._steps_per_model(throughput), link.distance) if link and throughput else (0.0, 0.0)
+        peer = self._peers.get(node_id)
+        return (peer.steps_per_model(self._credited_steps), peer.distance) if peer else (0.0, 0.0)
 
     def _follow_graph(self) -> None:
-        """Forget the ranks that are no longer neighbours. Exchanges with those that stay are not disturbed."""
-        self._neighbours = neighbours = self._find_neighbours()
-        if neighbours.keys() != self._throughputs.keys():
-            self._references = {node_id: kept for node_id, kept in self._references.items() if node_id in neighbours}
-            self._throughputs = {
-                node_id: self._throughputs.get(node_id) or Throughput(self._credited_steps) for node_id in neighbours
-            }
+        self._neighbours = self._find_neighbours()
+
+    def _forget_former_peers(self, now: float) -> None:
+        for node_id, peer in self._peers.items():
+            peer.note_presence(node_id in self._neighbours, now)
+        self._keep_peers_that_left_after(now - _KEEP_SECONDS)
+        for node_id in self._neighbours:
+            self._peer(node_id)
+
+    def _keep_peers_that_left_after(self, time: float) -> None:
+        self._peers = {node_id: peer for node_id, peer in self._peers.items() if peer.left_at >= time}
+
+    def _peer(self, node_id: int) -> Peer:
+        if node_id not in self._peers:
+            self._keep_peers_that_left_after(math.inf)
+            self._peers[node_id] = Peer(self._parameters.layout, self.encoding, self._credited_steps)
+        return self._peers[node_id]
 
     def _take_finished(self) -> list[tuple[Link, Exchange]]:
-        self.worker.raise_error()
+        self._runtime.raise_error()
         finished = []
         for link in self.links:
             is_broken = link.is_broken
@@ -259,21 +261,22 @@ class PairwiseGossip:
                 finished.append((link, exchange))
                 self._note_traffic(link, exchange)
             if is_broken:  # The link's remaining exchanges have been cut off, and are lost.
-                self._cycles.pop(link, None)
+                if link.exchanges and (peer := self._peers.get(link.connection.node_id)) and peer.cycle:
+                    peer.cycle.go_back_to(link.exchanges[0].chunk)
                 with self._changing_links:
                     self._links = {connection: other for connection, other in self._links.items() if other is not link}
         return finished
 
     def _note_traffic(self, link: Link, exchange: Exchange) -> None:
         self.bytes_sent += exchange.bytes_sent
-        if exchange.difference is not None and (throughput := self._throughputs.get(link.connection.node_id)):
-            throughput.note(self._credited_steps, exchange.chunk.length)
+        if not (peer := self._peers.get(link.connection.node_id)):
+            return
         if exchange.difference is not None:
-            link.note_distance(exchange.squared_distance, exchange.chunk.length / self._parameters.layout.width)
-        if exchange.seconds is not None and link in self._cycles:
+            peer.note_exchange(self._credited_steps, exchange.chunk.length, exchange.squared_distance)
+        if exchange.seconds is not None and peer.cycle:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
             step_seconds = min(filter(None, (self.step_seconds, link.sender.step_seconds)), default=0.0)
-            self._cycles[link].window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds)
+            peer.cycle.window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds, self._runtime.now())
 
     def _plan_corrections(self, finished: list[tuple[Link, Exchange]]) -> Plan:
         tracker, links, corrections = self.tracker, [], []
@@ -292,8 +295,9 @@ class PairwiseGossip:
 
     def _answer(self) -> Iterable[tuple[Chunk, Deliver]]:
         job_step = self._last_credited_step
-        for link in self.links:
-            most_lag = MANY_STEPS + UNUSUAL_FACTOR * link.usual_lag(job_step)
+        for link in (link for link in self.links if link.requests):
+            lag = abs(job_step - link.requests[-1][0].sender.job_step)
+            most_lag = MANY_STEPS + UNUSUAL_FACTOR * self._peer(link.connection.node_id).usual_lag(lag)
             while not link.is_broken and (request := link.next_request()):
                 # Values from far-apart steps must not mix. A stale rank learns from the refusal that it is one.
                 if request.sender.loads != self.loads.count or abs(job_step - request.sender.job_step) > most_lag:
@@ -306,13 +310,11 @@ class PairwiseGossip:
         for link in self._open_links() if new_steps and width else ():
             if not (neighbour := self._neighbours[link.connection.node_id]).is_asked:
                 continue
-            if link not in self._cycles:
-                bits = self.encoding.bits or 8 * self.encoding.dtype.itemsize
-                self._cycles[link] = ChunkCycle(width, bits, degree, neighbour.phase)
+            cycle = self._peer(link.connection.node_id).started_cycle(degree, neighbour.phase, self._runtime.random)
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = [exchange.chunk for exchange in link.exchanges]
-            for chunk in self._cycles[link].chunks(models, in_flight, self.step_seconds, bool(self._offset)):
+            for chunk in cycle.chunks(models, in_flight, self.step_seconds, bool(self._offset)):
                 if not self._is_left_out(chunk):
                     yield chunk, link.ask(self._new_exchange(link, chunk))
 
@@ -328,7 +330,7 @@ class PairwiseGossip:
             if other is not link
             and (weights := [item.weight for item in other.exchanges if item.chunk.overlaps(chunk)])
         ]
-        reference = self._reference(link.connection.node_id) if self.encoding.keeps_references else None
+        reference = self._peer(link.connection.node_id).reference
         weight = available_weight(held, max(1, len(self._neighbours)))
         gains, encoding, serial = self._offer_gains(link, chunk), self.encoding, link.serial + 1
         if request:
@@ -345,21 +347,13 @@ class PairwiseGossip:
     def _offer_gains(self, link: Link, chunk: Chunk) -> Gains | None:
         if self.tracker is None or not self.tracker.generation:
             return None
-        # A former neighbour has no throughput on record, so its last requests get a gain of zero.
+        # A former neighbour's last requests get a gain of zero.
         steps, gamma, degree = math.inf, 0.0, len(self._neighbours)
-        if throughput := self._throughputs.get(link.connection.node_id):
-            usual = self._steps_per_model(throughput)
-            steps = max(1, usual, throughput.steps_since_last(self._credited_steps))
+        if (node_id := link.connection.node_id) in self._neighbours:
+            usual = self._peer(node_id).steps_per_model(self._credited_steps)
+            steps = max(1, usual, self._peer(node_id).steps_since_exchange(self._credited_steps))
             gamma = largest_gamma(degree, usual)
         return self.tracker.offer(self._parameters.layout.segments(chunk), steps, degree, gamma)
-
-    def _steps_per_model(self, throughput: Throughput) -> float:
-        return throughput.steps_per_model(self._credited_steps, self._parameters.layout.width)
-
-    def _reference(self, node_id: int) -> Reference:
-        if node_id not in self._references:
-            self._references[node_id] = new_reference(self._parameters.layout, self.encoding.dtype)
-        return self._references[node_id]
 
     def _describe(self, link: Link) -> Sender:
         tracker = self.tracker
@@ -378,12 +372,12 @@ class PairwiseGossip:
 
     def _open_links(self) -> list[Link]:
         connections = (neighbour.connection for neighbour in self._neighbours.values())
-        return [self._link(connection) for connection in connections if connection and connection.closed_at is None]
+        return [self._link(connection) for connection in connections if connection and not connection.is_closed]
 
     def _link(self, connection: Connection) -> Link:
         with self._changing_links:
             if connection not in self._links:
-                self._links = self._links | {connection: Link(connection, self.worker.submit)}
+                self._links = self._links | {connection: Link(connection, self._runtime)}
             return self._links[connection]
 
     def receive(self, connection: Connection, data: memoryview) -> None:

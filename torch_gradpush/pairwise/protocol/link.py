@@ -5,24 +5,22 @@ chunk, and the worker thread does the arithmetic and the sending. The worker run
 in the order of those jobs.
 """
 
-import math
-import time
 from collections import deque
-from collections.abc import Callable
 
 import torch
 
 from ...backends import Connection
 from ..interfaces import Deliver
+from ..runtime import Runtime
 from .exchange import Exchange
 from .messages import Kind, Message, Sender
 
 
 class Link:
-    """This rank's end of one connection. ``submit(function, *arguments)`` queues a job for the worker."""
+    """This rank's end of one connection. What outlives that is in ``Peer``."""
 
-    def __init__(self, connection: Connection, submit: Callable[..., None]) -> None:
-        self.connection, self._submit = connection, submit
+    def __init__(self, connection: Connection, runtime: Runtime) -> None:
+        self.connection, self._submit, self._now = connection, runtime.submit, runtime.now
         self.sender = Sender()
         """What the peer last said about itself."""
         self.requests: deque[tuple[Message, float]] = deque()
@@ -33,18 +31,10 @@ class Link:
         self._asked: dict[int, Exchange] = {}
         self._withdrawn_up_to = 0
         self._closing = self._closed = 0
-        self._squared_distance = self._covered = 0.0
-        self._heard_at = -math.inf
-        self._lags: deque[int] = deque(maxlen=32)
 
     @property
     def is_broken(self) -> bool:
-        return self.connection.closed_at is not None
-
-    @property
-    def is_active(self) -> bool:
-        """Whether the peer has lately been taking steps."""
-        return not self.is_broken and time.monotonic() < self._heard_at + max(2.0, 4 * self.sender.step_seconds)
+        return self.connection.is_closed
 
     @property
     def is_closing(self) -> bool:
@@ -56,34 +46,18 @@ class Link:
         """Start an exchange. Return the function that takes its chunk's values."""
         self.serial = exchange.serial
         self.exchanges.append(exchange)
-        return lambda z: self._submit(self._send_request, exchange, z, time.monotonic())
+        return lambda z: self._submit(self._send_request, exchange, z, self._now())
 
     def answer(self, exchange: Exchange) -> Deliver:
         """Do what ``ask`` does, for the oldest of ``requests``."""
         request, arrived_at = self.requests.popleft()
         self.exchanges.append(exchange)
-        return lambda z: self._submit(self._send_answer, exchange, z, request, time.monotonic() - arrived_at)
+        return lambda z: self._submit(self._send_answer, exchange, z, request, self._now() - arrived_at)
 
     def decline(self, sender: Sender) -> None:
         """Turn down the oldest of ``requests``."""
         request, _ = self.requests.popleft()
         self._submit(self._send_refusal, Message(Kind.DECLINED, request.serial, sender=sender))
-
-    def usual_lag(self, job_step: int) -> int:
-        """Return by how many steps the peer's requests have lately been out of date, and take in the newest one's."""
-        usual = min(self._lags, default=0)
-        if self.requests:
-            self._lags.append(abs(job_step - self.requests[-1][0].sender.job_step))
-        return usual
-
-    @property
-    def distance(self) -> float:
-        """The distance between the two ends' parameters, over about the last pass through the model."""
-        return math.sqrt(self._squared_distance / self._covered) if self._covered else 0.0
-
-    def note_distance(self, squared: float, share_of_model: float) -> None:
-        self._squared_distance += squared - share_of_model * self._squared_distance
-        self._covered += share_of_model * (1 - self._covered)
 
     def take_finished(self) -> list[Exchange]:
         finished = [exchange for exchange in self.exchanges if exchange.is_done]
@@ -106,9 +80,9 @@ class Link:
 
     def receive(self, message: Message) -> None:
         if message.kind != Kind.CLOSED:
-            self.sender, self._heard_at = message.sender, time.monotonic()
+            self.sender = message.sender
         if message.kind == Kind.REQUEST:
-            self.requests.append((message, time.monotonic()))
+            self.requests.append((message, self._now()))
         elif message.kind == Kind.CLOSE:
             # The worker checks this before it answers, so no answer can follow the confirmation.
             self._withdrawn_up_to = message.serial
@@ -138,7 +112,7 @@ class Link:
     def _take_answer(self, answer: Message) -> None:
         exchange = self._asked.get(answer.serial)
         if exchange and (answer.kind != Kind.ANSWER or (answer.chunk, answer.bits) == (exchange.chunk, exchange.bits)):
-            self._asked.pop(answer.serial).take_answer(answer)
+            self._asked.pop(answer.serial).take_answer(answer, self._now())
         else:
             self.connection.abort("it has answered a request that was never made")
 

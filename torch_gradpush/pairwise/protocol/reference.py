@@ -92,3 +92,11 @@ def reference_bytes(layout: Layout, dtype: torch.dtype) -> int:
     """Return about how much memory ``new_reference`` takes."""
     exact = sum(whole_blocks(size) for size in layout.sizes if size <= _SMALL_TENSOR and dtype.itemsize == 2)
     return layout.width * dtype.itemsize + 4 * exact
+
+
+def memory_error(bits: int | None, needed: float, where: str, room: float, more_advice: str = "") -> MemoryError:
+    return MemoryError(
+        f"wire_bits={bits} keeps a copy of the model for each neighbour. That takes {needed / 1e9:,.1f} GB, and "
+        f"{where} is {room / 1e9:,.1f} GB. wire_dtype=torch.bfloat16 halves it, {more_advice}and wire_bits=8 keeps "
+        "no copies"
+    )

@@ -2,7 +2,6 @@
 
 import logging
 import statistics
-import time
 from collections import deque
 
 MANY_STEPS = 100
@@ -19,10 +18,10 @@ _MODELS_TO_CATCH_UP = 5.0
 class Staleness:
     """Whether this rank ``is_stale``. Only the stale end of an exchange moves, until it has caught up."""
 
-    def __init__(self) -> None:
+    def __init__(self, now: float) -> None:
         self._models_left = 0.0
         self._recent_jumps: deque[int] = deque(maxlen=10)
-        self._stepped_at = time.monotonic()
+        self._stepped_at = now
         self._watching_until = 0.0
         self._steps_alone = 0
 
@@ -30,12 +29,12 @@ class Staleness:
     def is_stale(self) -> bool:
         return self._models_left > 0
 
-    def note_step(self, jump: int, is_alone: bool) -> None:
+    def note_step(self, jump: int, is_alone: bool, now: float) -> None:
         """Note that the job has taken so many steps since the last call, as far as this rank has heard.
 
         A rank that ``is_alone`` hears nothing. If it is slow too, it falls behind as if it had paused.
         """
-        now, usual = time.monotonic(), statistics.fmean(self._recent_jumps or [0])
+        usual = statistics.fmean(self._recent_jumps or [0])
         self._steps_alone = self._steps_alone + is_alone if now < self._watching_until else 0
         if is_alone or now > self._stepped_at + _PAUSE_SECONDS:
             self._watching_until = now + max(_NEWS_SECONDS, now - self._stepped_at)
@@ -51,3 +50,7 @@ class Staleness:
     def note_caught_up(self, models: float = _MODELS_TO_CATCH_UP) -> None:
         """Note a move towards a rank that is not stale. ``models`` is its weight times its share of the model."""
         self._models_left = max(0.0, self._models_left - models)
+
+
+def weight_in_mean(is_stale: bool) -> float:
+    return 1e-30 if is_stale else 1.0  # With zero, two stale ranks could not merge their values on the way.

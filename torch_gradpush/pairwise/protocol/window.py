@@ -1,7 +1,6 @@
 """How many elements to keep in flight on one link. Fewer would leave it idle, and more would make corrections stale."""
 
 import math
-import time
 
 _SLACK_STEPS = 1.5
 """An exchange may take this many steps longer than the fastest one. A link can only be given more work at a step."""
@@ -23,16 +22,15 @@ class Window:
         self._least, self._most = least, max(least, most)
         self.size = float(least)
         self._fastest = math.inf
-        self._open_at = time.monotonic()
+        self._open_at = -math.inf
 
     def per_step(self, step_seconds: float) -> int:
         """Return the elements to ask for in one step, so that the window is spread evenly over a round trip."""
         in_transit = self._fastest // step_seconds if step_seconds and self._fastest < math.inf else 0
         return max(self._least, int(self.size / (2 + in_transit)))
 
-    def note_exchange(self, elements: int, seconds: float, step_seconds: float) -> None:
+    def note_exchange(self, elements: int, seconds: float, step_seconds: float, now: float) -> None:
         """Adapt to an exchange that took ``seconds``, not counting its waits for either rank's step."""
-        now = time.monotonic()
         if self.size > self._least:
             self._open_at = now
         if seconds < self._fastest or now > self._open_at + _FORGET_SECONDS:

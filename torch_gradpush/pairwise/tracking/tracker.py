@@ -10,7 +10,7 @@ generation. Every message carries the generation, so all ranks follow, and only 
 Generation 0 has no drift estimate. The first rank to find that the ranks' data differ starts generation 1.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -29,7 +29,6 @@ _SMALL_STEPSIZE = 1 / 30
 The corrections then come from earlier steps and from rounding, and dividing them by the stepsize would wind ``h`` up.
 """
 _PATIENCE_STEPS = 50
-_PATIENCE_SECONDS = 2.0
 
 
 class Tracker:
@@ -82,7 +81,7 @@ class Tracker:
         if (heard := max((link.sender.generation for link in links), default=0)) > self.generation:
             self._begin(heard)
 
-    def review(self, step_seconds: float, is_training: bool) -> None:
+    def review(self, is_training: bool, active: Container[int]) -> None:
         """Restart if some rank's ``h`` is no longer being applied, as the others' would then be a bias.
 
         Call this each step.
@@ -97,13 +96,12 @@ class Tracker:
             del self._last_trained_step[position], self._stepsizes[position]
             # The patience doubles so that a rarely used parameter cannot cause restarts for ever.
             self._patience[position] = (1 + is_training) * self._patience.get(position, _PATIENCE_STEPS)
-        if lapsed or any(self._has_stopped(link, step_seconds) for link in self._last_learned_step):
+        if lapsed or any(self._has_stopped(link, active) for link in self._last_learned_step):
             self.restart()
 
-    def _has_stopped(self, link: Link, step_seconds: float) -> bool:
+    def _has_stopped(self, link: Link, active: Container[int]) -> bool:
         steps = self._steps - self._last_learned_step[link]
-        seconds = max(_PATIENCE_SECONDS, 4 * link.sender.step_seconds)
-        return link.is_broken or (steps > _PATIENCE_STEPS and steps * step_seconds > seconds)
+        return link.is_broken or (steps > _PATIENCE_STEPS and link.connection.node_id not in active)
 
     def restart(self) -> None:
         """Set ``h`` to zero here, and soon on all ranks."""

@@ -58,7 +58,6 @@ class Connections:
         self.exchanges = Listener()
         self._traffic = TrafficCounter()
         self._announced: dict[str, Any] = {}
-        self._neighbours_expire_at = math.inf
         self._at_close: list[Callable[[], None]] = []
         self._failure: PeerError | None = None
         self._host, self._network, self._key = host, Network(host), key
@@ -137,11 +136,6 @@ class Connections:
     def ask_for_statuses(self) -> None:
         self.announce(questions=self._announced.get("questions", 0) + 1)
 
-    def announce_neighbours(self, node_ids: list[int] | None, seconds: float) -> None:
-        """Announce them for so many seconds."""
-        self._neighbours_expire_at = time.monotonic() + seconds
-        self.announce(neighbours=node_ids)
-
     def note_active(self) -> None:
         self.active_at = time.monotonic()
 
@@ -180,8 +174,6 @@ class Connections:
             if now > beat_at + min(self.timeout / 10, 0.5 if self.failure_policy else 5):
                 beat_at = now
                 self.tell_all()
-            if now > self._neighbours_expire_at:
-                self.announce_neighbours(None, math.inf)
             self.lanes.abandon_lost(self._closed_at)
             if self.failure_policy:
                 self.failure_policy.drop_silent()

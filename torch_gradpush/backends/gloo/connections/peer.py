@@ -69,6 +69,10 @@ class Peer:
     def start(self) -> None:
         self.threads = [start_thread(self._read_statuses), start_thread(self._write_statuses), start_thread(self._read)]
 
+    @property
+    def is_closed(self) -> bool:
+        return self.closed_at is not None
+
     def use_from(self, generation: int) -> None:
         self.first_generation = generation
 

@@ -104,6 +104,11 @@ def own_sockets() -> list[Socket]:
     return found
 
 
+def hide_from_children(descriptor: int) -> None:
+    if sys.platform == "linux":
+        Socket(descriptor).hide_from_children()
+
+
 def keep_in_children(owner: object) -> None:
     """Never free ``owner`` in a forked child, which lacks gloo's threads and so must not run gloo's destructors."""
     _OWNERS.add(owner)

@@ -38,10 +38,10 @@ class Status(NamedTuple):
     """The exit reasons that the rank knows, by node id. Every release reads this name, and so can report them."""
     traffic_count: int = 0
     idle_seconds: float = 0.0
-    progress: tuple[float, float] | None = None
-    """With ``total_steps``, the fraction of its loop that the rank has done, and the seconds of its step."""
+    progress: list[Any] | None = None
+    """An asynchronous rank's ``Progress``."""
     neighbours: list[int] | None = None
-    """While an asynchronous rank is taking steps, the neighbours that the topology gives it."""
+    """The neighbours that the topology gives it."""
     questions: int = 0
     """A count that a rank raises to have its peers send their statuses at once."""
     size: tuple[int, float] | None = None
