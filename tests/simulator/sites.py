@@ -1,0 +1,202 @@
+"""One site's script, with real tensors and a real optimizer, on a machine of a given speed."""
+
+import asyncio
+import contextlib
+import math
+import random
+from collections import deque
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+
+from simulator.links import PORT, Host
+from simulator.loop import Process
+from torch_gradpush import PeerError
+from torch_gradpush.options import AUTO, Options
+from torch_gradpush.pairwise.parameters.local_ranks import LocalRanks
+from torch_gradpush.pairwise.parameters.shared import SharedParameters
+from torch_gradpush.site.member import Member, Place
+from torch_gradpush.site.model import SharedModel
+
+TIMEOUT = 10.0
+
+
+@dataclass
+class Script:
+    """What a site does, and on what machine."""
+
+    name: str
+    listens: bool = False
+    peers: tuple[str, ...] = ()
+    """The names of the sites to dial."""
+    model: Any = field(default=None, repr=False)
+    """By default, one vector of zeros."""
+    gradient: Any = field(default=lambda z: None, repr=False)
+    """A function of a parameter's values."""
+    optimizer: Any = field(default=partial(torch.optim.SGD, lr=0.05), repr=False)
+    steps: float = math.inf
+    over_job_steps: bool = False
+    ends_with: str = "finish"
+    """Or ``close``. With ``nothing``, the process lives on as a notebook's does."""
+    start: int = 0
+    min_sites: int = 1
+    options: dict[str, Any] = field(default_factory=dict)
+    """``Site``'s other options."""
+    step_seconds: float = 0.05
+    up: float = 1e8
+    down: float = 1e8
+    delay: float = 0.002
+    """The seconds from this host to the middle of the network."""
+    elements_a_second: float = 1e8
+    """How fast the host quantizes."""
+    device_lag: int = 0
+    """The steps by which the device runs behind the host."""
+
+
+class SimulatedSite:
+    """Runs a ``script``. ``outcome`` ends as ``finished``, ``closed``, ``killed``, ``abandoned`` or its error."""
+
+    def __init__(self, script, internet, chance):
+        self.script, self.name, self._loop = script, script.name, internet.loop
+        self._chance = random.Random(chance.random())
+        self.process = Process(self._loop)
+        self.model = torch.nn.ParameterList([torch.zeros(300)]) if script.model is None else script.model
+        self.optimizer = script.optimizer(self.model.parameters())
+        self._host = Host(internet, self.process, script.name, script.listens, script.up, script.down, script.delay)
+        shared, ranks = SharedModel(self.model, LocalRanks(None)), LocalRanks(None)
+        options = Options.for_wrapping(period=AUTO, **{"wire_bits": 2, "timeout": TIMEOUT} | script.options)
+        self.timeout = options.timeout
+        self.member = Member(
+            shared,
+            _OnSlowDevice(shared.params, ranks, self._loop, script.device_lag * script.step_seconds),
+            options,
+            Place(script.name, self._host, [f"{peer}:{PORT}" for peer in script.peers]),
+            _VirtualRuntime(self._loop, self._chance, script.elements_a_second),
+        )
+        self.driver = self.member.driver
+        self.outcome = self.waiting_since = None
+        self.step_times, self.messages = [], []
+        """When it took each step; its warnings and log lines."""
+        self.began_at, self._pause, self._last_step = self._loop.time(), 0.0, script.steps
+        self.process.start(self._run())
+
+    @property
+    def z(self):
+        return torch.cat([param.detach().flatten().double() for param in self.model.parameters()])
+
+    @property
+    def state(self):
+        return self.outcome or self.member.state.name.lower()
+
+    @property
+    def neighbours(self):
+        return {session.theirs.name for session in self.member.network.sessions.values() if session.is_peer_ready}
+
+    def said(self, text):
+        return sum(text in message for message in self.messages)
+
+    def kill(self):
+        self.outcome, self.waiting_since = self.outcome or "killed", None
+        self.process.kill()
+        self._host.vanish()
+
+    def freeze(self, seconds):
+        """Stop all of its threads."""
+        self.process.freeze()
+        self._loop.call_outside(self._loop.time() + seconds, self.process.thaw)
+
+    def pause(self, seconds):
+        """Hold up its loop before the next step, as an evaluation does."""
+        self._pause += seconds
+
+    def end_loop(self):
+        self._last_step = 0
+
+    async def _run(self):
+        script, member = self.script, self.member
+        try:
+            await self._wait_out(member.join(script.start, script.min_sites))
+            numbers = self.driver.job_steps(script.steps, None, None, lambda _: False)
+            while len(self.step_times) < self._last_step and (not script.over_job_steps or next(numbers, None)):
+                await self._step()
+            numbers.close()
+            if script.ends_with == "nothing":
+                self.outcome = "abandoned"
+                return
+            if script.ends_with == "finish":
+                await self._wait_out(member.finish(len(self.step_times)))
+            self.outcome = "finished" if script.ends_with == "finish" else "closed"
+        except (PeerError, ValueError, FloatingPointError) as error:
+            self.outcome, self.waiting_since = error, None
+        member.close()
+        await self._host.main
+        self.kill()
+
+    async def _step(self):
+        await asyncio.sleep(self.script.step_seconds * self._chance.uniform(0.9, 1.1))
+        while self._pause:
+            pause, self._pause = self._pause, 0.0
+            await asyncio.sleep(pause)
+        (group,) = self.optimizer.param_groups
+        for param in group["params"]:
+            param.grad = self.script.gradient(param.detach())
+        self.driver.notice_loads()
+        with self.driver.correcting(dict.fromkeys(group["params"], group["lr"])):
+            self.optimizer.step()
+        self.step_times.append(self._loop.time())
+        await self._wait_out(self.driver.step(self.driver.next_step()))
+
+    async def _wait_out(self, waits):
+        self.waiting_since = self._loop.time()
+        with contextlib.closing(waits):
+            for seconds in waits:
+                await asyncio.sleep(seconds)
+        self.waiting_since = None
+
+
+class _VirtualRuntime:
+    """A ``Runtime`` whose worker takes time in proportion to each job's chunk."""
+
+    def __init__(self, loop, chance, elements_a_second):
+        self.now, self.random, self._loop, self._speed = loop.time, chance, loop, elements_a_second
+        self._free_at, self._is_stopped = 0.0, False
+
+    def submit(self, function, *arguments):
+        elements = arguments[0].chunk.length if hasattr(arguments[0], "chunk") else 0
+        self._free_at = max(self._free_at, self.now()) + elements / self._speed
+        self._loop.call_at(self._free_at, lambda: self._is_stopped or function(*arguments))
+
+    def paused(self):
+        return contextlib.nullcontext()
+
+    def raise_error(self):
+        """Do nothing, as a job that fails ends the run."""
+
+    def stop(self):
+        self._is_stopped = True
+
+
+class _OnSlowDevice(SharedParameters):
+    """What a step reads reaches the host ``lag`` seconds later."""
+
+    def __init__(self, params, ranks, loop, lag):
+        super().__init__(params, ranks)
+        self._loop, self._lag, self._on_the_way = loop, lag, deque()
+
+    def run(self, plan):
+        reads = [(chunk, partial(self._delay, deliver)) for chunk, deliver in plan.reads]
+        super().run(plan._replace(reads=reads) if self._lag else plan)
+
+    def _delay(self, deliver, values):
+        self._on_the_way.append((self._loop.call_later(self._lag, self._deliver_oldest), deliver, values))
+
+    def _deliver_oldest(self):
+        event, deliver, values = self._on_the_way.popleft()
+        event.cancel()
+        deliver(values)
+
+    def wait_for_deliveries(self):
+        while self._on_the_way:
+            self._deliver_oldest()
