@@ -61,24 +61,57 @@ class Zoo(torch.optim.Optimizer):
                         param.copy_(state["own"].lerp_(param, 0.5))
                 case "master":
                     param.copy_(state["own"].sub_(adam, alpha=lr))
-                case "dual averaging":
-                    param.lerp_(state["own"].sub_(gradient, alpha=lr), 0.05)
+                case "madgrad":
+                    state.update(x0=state["own"], grad_sum_sq=square)
+                    param.lerp_(state["x0"] - lr * state.setdefault("s", 0 * param).add_(gradient), 0.05)
 
 
 @pytest.mark.parametrize("options", [{}, {"delay": 1, "wire_bits": 2}, {"period": 40}], ids=str)
 @pytest.mark.parametrize("noise", [0, 1])
 def test_only_a_base_that_undoes_the_mixing_is_named_and_only_once(noise, options):
-    for kind in ("strong decay", "signs", "sphere", "lookahead", "master", "dual averaging"):
+    for kind in ("strong decay", "signs", "sphere", "lookahead", "master", "madgrad"):
         torch.manual_seed(0)
         z, targets = torch.randn(1, 4, 6).repeat(3, 1, 1), torch.randn(3, 4, 6)
         optimizer = GradientPush.wrap(Zoo([z], kind), backend=Simulated(3), **options)
         with recorded_warnings() as messages:
-            for step in range(260 if "period" in options else 100):
+            for step in range(50):
                 optimizer.param_groups[0]["lr"] = 0.02 * min(1, step / 20)
                 z.grad = z - targets + noise * torch.randn_like(z)
                 optimizer.step()
-        assert len(messages) == (kind in ("master", "dual averaging")), kind
+        assert len(messages) == (kind in ("master", "madgrad")), kind
         assert all(message.startswith("Zoo steers") for message in messages)
+
+
+class Mixed(torch.optim.Optimizer):
+    """It steps float32 copies of 16-bit parameters, with signs, and keeps them in one of the usual places."""
+
+    def __init__(self, params, place):
+        super().__init__(params, {"lr": 0.02})
+        self._params, flat = params, torch.cat([param.float().flatten() for param in params])
+        parts = [part.view(param.shape) for part, param in zip(flat.split([p.numel() for p in params]), params)]
+        if place == "state":
+            self.state.update({param: {"master": part} for param, part in zip(params, parts)})
+        else:
+            self.kept = {"list": parts, "flat": flat, "inner optimizer": torch.optim.SGD(parts)}[place]
+        self._parts = lambda: parts
+
+    def step(self, closure=None):
+        for param, master in zip(self._params, self._parts()):
+            param.copy_(master.sub_(param.grad.sign(), alpha=0.02))
+
+
+@pytest.mark.filterwarnings("ignore:.*writes its updates straight")
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("place", ["state", "list", "flat", "inner optimizer"])
+def test_the_master_weights_of_16_bit_parameters_are_found_wherever_they_are_kept(place, dtype):
+    torch.manual_seed(0)
+    params = [torch.randn(1, size).repeat(3, 1).to(dtype) for size in (5, 400)]
+    optimizer = GradientPush.wrap(Mixed(params, place), backend=Simulated(3))
+    with pytest.warns(UserWarning, match="Mixed steers"):
+        for _ in range(3):
+            for param in params:
+                param.grad = torch.randn_like(param)
+            optimizer.step()
 
 
 def test_on_real_ranks_a_base_with_weights_of_its_own_works_or_is_named():

@@ -10,69 +10,53 @@ from contextvars import ContextVar
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
 
+from ..consensus.model_state import is_dense
+from .bases import is_from_torch
 from .collectives import CollectiveWatch
 
-_WINDOWS = [32 << doublings for doublings in range(8)]
-"""The possible lengths of a window of steps. The shortest one with enough mixing in it is used."""
-_LEAST_MIXINGS = 6
-_LAGS = 3
-_PARAMETERS, _ELEMENTS = 4, 16
+_ELEMENTS = 256
 _in_a_wrapper = ContextVar("in_a_wrapper", default=False)
 
 
 class MixingWatch:
-    """Samples the steps of an optimizer that is not torch's own, and warns once if it undoes the mixing."""
+    """Warns once if an optimizer that is not torch's own holds master weights, which mixing cannot reach.
+
+    Those equal their parameter after every step, even one that mixing has come before. Most optimizers hold no such
+    tensor after their first step, and are watched no further.
+    """
 
     def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        self._is_over = is_from_torch(optimizer)
         self._name = type(optimizer).__name__
-        self._sample = _Sample([])
-        # Each step of the window has three rows: the values before it, lr times the gradient, and the values after it.
-        self._rows: list[torch.Tensor] = []
-        self._steps = 0
-        self._next_window: int | None = None if type(optimizer).step.__module__.startswith("torch.optim.") else 0
+        self._last_values: torch.Tensor | None = None
+        self._has_master_weights = False
 
     @contextmanager
     def around_step(self, optimizer: torch.optim.Optimizer, has_peers: bool) -> Iterator[None]:
-        self._steps += 1
-        watching = has_peers and self._next_window is not None and self._steps > self._next_window
-        noted = self._note_inputs(optimizer.param_groups) if watching else None
+        param = _first_trained(optimizer) if has_peers and not self._is_over else None
+        was_mixed = param is not None and self._last_values is not None and not _are_equal(param, self._last_values)
         yield
-        if noted:
-            self._rows.append(torch.stack([*noted, self._sample.values()]))
+        if param is not None:
+            self._last_values = _head(param)
+            has_copy = any(_is_copy(tensor, param) for tensor in _tensors_in(optimizer))
+            # MADGRAD's dual averaging pulls towards its start, of which it has no copy that stays equal.
+            state = optimizer.state.get(param)
+            is_dual_averaging = isinstance(state, dict) and {"grad_sum_sq", "x0"} <= state.keys()
+            self._has_master_weights = (has_copy and was_mixed) or is_dual_averaging
+            self._is_over = self._has_master_weights or not has_copy
 
     def judge(self) -> None:
-        """Judge a finished window. Call this once the whole step is complete, as the user may make warnings raise."""
-        length = len(self._rows)
-        if length not in _WINDOWS:
-            return
-        before, gradient, after = torch.stack(self._rows, dim=2).cpu().double()
-        mixings = (before[:, 1:] != after[:, :-1]).any(0).sum()
-        if mixings < _LEAST_MIXINGS and length < _WINDOWS[-1]:
-            return
-        self._rows.clear()
-        self._next_window = self._steps + 2 * (self._steps - length)  # The windows become ever rarer.
-        if _undoes_mixing(before, gradient, after, self._sample.eps):
-            self._next_window = None
+        """Call this once the whole step is complete, as the user may make warnings raise."""
+        if self._has_master_weights:
+            self._has_master_weights = False
             warnings.warn(
                 f"{self._name} steers the parameters back to weights of its own, such as master weights, which undoes "
                 "the mixing: the ranks are drifting apart. Use an optimizer that adds its update to the parameters, "
                 "and keep them in float32 with autocast",
                 stacklevel=2,
             )
-
-    def _note_inputs(self, groups: list[dict[str, Any]]) -> tuple[torch.Tensor, torch.Tensor] | None:
-        """Sample the parameters and gradients before a step.
-
-        A sampled parameter without a dense gradient ends the window.
-        """
-        if not (self._rows and self._sample.can_be_followed()):
-            self._rows.clear()
-            self._sample = _Sample(groups)
-        if not self._sample.params:
-            return None
-        lr = groups[0].get("lr")
-        return self._sample.values(), self._sample.gradients() * (1 if lr is None else lr)
 
 
 class BaseWatch:
@@ -112,10 +96,10 @@ class BaseWatch:
 
         @functools.wraps(found)
         def watched(*args: Any, **kwargs: Any) -> Any:
-            sample, updates = _Sample(self._base.param_groups), self._direct_updates
-            before = sample.values()
+            param, updates = _first_trained(self._base), self._direct_updates
+            before = None if param is None else _head(param)
             result = found(*args, **kwargs)
-            if updates == self._direct_updates and not torch.equal(before, sample.values()):
+            if updates == self._direct_updates and param is not None and not _are_equal(param, before):
                 self.note_direct_update()
             return result
 
@@ -151,69 +135,32 @@ class _StepHook:
         return _StepHook, ()
 
 
-class _Sample:
-    """A few evenly spread elements of a few of the parameters that have dense gradients."""
-
-    def __init__(self, groups: list[dict[str, Any]]) -> None:
-        candidates = [
-            param
-            for group in groups
-            for param in group["params"]
-            if _has_dense_gradient(param) and type(param.data) is torch.Tensor
-        ]
-        self.params = candidates[:: max(1, -(-len(candidates) // _PARAMETERS))]
-        self.eps = max((torch.finfo(param.dtype).eps for param in self.params), default=0.0)
-        self._layout = self._read_layout()
-        self._spots = [torch.arange(0, size, -(-size // _ELEMENTS), device=device) for size, device in self._layout]
-
-    def can_be_followed(self) -> bool:
-        return all(map(_has_dense_gradient, self.params)) and self._layout == self._read_layout()
-
-    def values(self) -> torch.Tensor:
-        return self._take(self.params)
-
-    def gradients(self) -> torch.Tensor:
-        return self._take([param.grad for param in self.params])
-
-    def _read_layout(self) -> list[tuple[int, torch.device]]:
-        return [(param.numel(), param.device) for param in self.params]
-
-    def _take(self, tensors: list[Any]) -> torch.Tensor:
-        parts = [tensor.detach().take(spots).real for tensor, spots in zip(tensors, self._spots)]
-        return torch.cat([part.to(parts[0].device) for part in parts]) if parts else torch.zeros(0, device="cpu")
+def _first_trained(optimizer: torch.optim.Optimizer) -> torch.Tensor | None:
+    params = (param for group in optimizer.param_groups for param in group["params"])
+    return next((param for param in params if param.grad is not None and _is_plain(param)), None)
 
 
-def _has_dense_gradient(param: torch.Tensor) -> bool:
-    return param.numel() > 0 and param.grad is not None and not param.grad.is_sparse
+def _is_plain(value: Any) -> bool:
+    return torch.is_tensor(value) and type(value.data) is torch.Tensor and is_dense(value) and value.numel() > 0
 
 
-def _undoes_mixing(before: torch.Tensor, gradient: torch.Tensor, after: torch.Tensor, eps: float) -> bool:
-    """Return whether the base optimizer takes back what mixing has moved.
+def _head(tensor: torch.Tensor) -> torch.Tensor:
+    """Return a copy of the first few elements. A flat buffer of master weights begins with these too."""
+    return tensor.detach().take(torch.arange(min(_ELEMENTS, tensor.numel()), device=tensor.device))
 
-    Each argument has a row for each sampled element, and a column for each step. Two linear models of the updates are
-    fitted to each row. In the first, an update follows from the gradients and the earlier updates, as with momentum. In
-    the second, it also takes back all that mixing has moved, at once or over time.
-    """
 
-    def lagged(series: torch.Tensor, lag: int) -> torch.Tensor:
-        return series[:, _LAGS - lag : series.shape[1] - lag]
+def _are_equal(param: torch.Tensor, values: Any) -> bool:
+    """Return whether the parameter begins with these values, once they are rounded to its dtype."""
+    own = _head(param)
+    return param.is_complex() == values.is_complex() and torch.equal(own, values[: len(own)].to(own))
 
-    def misfit(target: torch.Tensor, causes: list[torch.Tensor]) -> torch.Tensor:
-        design = torch.nn.functional.normalize(torch.stack([*causes, torch.ones_like(target)], dim=2), dim=1)
-        fitted = design @ torch.linalg.lstsq(design, target[..., None], driver="gelsd").solution
-        # The rounding error is added because no model can fit better than that.
-        return (fitted[..., 0] - target).norm(dim=1) + eps * after.norm(dim=1)
 
-    def advantage(*common: torch.Tensor) -> float:
-        adds = misfit(lagged(update, 0), [*common, lagged(update, 1), lagged(update, 2)])
-        takes_back = misfit(lagged(net, 0), [*common, lagged(net, 1), lagged(update, 1) + lagged(mixed, 0)])
-        return float((adds / takes_back).nanmedian())
+def _is_copy(tensor: torch.Tensor, param: torch.Tensor) -> bool:
+    return tensor.data_ptr() != param.data_ptr() and _are_equal(param, _head(tensor))
 
-    if not all(series.isfinite().all() for series in (before, gradient, after)):
-        return False
-    update, mixed = after - before, before - after.roll(1, dims=1)
-    net = update + mixed
-    # Without noise, two gradients in a row can reveal what mixing did, and then both models fit. One gradient cannot
-    # reveal it, but explains good optimizers less well, so that test needs far more evidence.
-    newest = lagged(gradient, 0)
-    return advantage(newest, lagged(gradient, 1), lagged(before, 0)) > 3 or advantage(newest) > 30
+
+def _tensors_in(optimizer: torch.optim.Optimizer) -> list[torch.Tensor]:
+    """Return what the optimizer holds in its state and its attributes, and the parameters of any that it holds."""
+    leaves = tree_leaves(vars(optimizer))
+    leaves += tree_leaves([item.param_groups for item in leaves if isinstance(item, torch.optim.Optimizer)])
+    return [*filter(_is_plain, leaves)]

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import torch
 import torch.distributed as dist
 
+from .bases import is_from_torch
+
 _STEPS_IN_A_ROW = 3
 """Fewer may be the end of one epoch and the start of the next."""
 
@@ -39,7 +41,7 @@ class CollectiveWatch:
     @contextlib.contextmanager
     def around_step(self, optimizer: torch.optim.Optimizer) -> Iterator[None]:
         """Warn if the optimizer communicates in the block."""
-        is_watched = not (self._is_over or type(optimizer).step.__module__.startswith("torch.optim."))
+        is_watched = not (self._is_over or is_from_torch(optimizer))
         before = self.count() if is_watched else 0
         yield
         if is_watched and self.count() > before:
