@@ -11,7 +11,7 @@ from ..backends import Ranks, digest
 from ..errors import listing
 from .consensus import model_state
 from .engine import START_UP
-from .state.replica import REPLICAS, Replica
+from .state.replica import Replica, gossiped_ids
 from .watch import ddp
 
 
@@ -108,7 +108,3 @@ class Models:
                 "would train different models. Call optimizer.connect(model) before the loop to copy the first rank's, "
                 "as DDP does. List any that are meant to differ in the model's _ddp_params_and_buffers_to_ignore"
             )
-
-
-def gossiped_ids() -> set[int]:
-    return {id(param) for replica in REPLICAS for param in replica.groups.params}

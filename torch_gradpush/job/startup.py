@@ -12,9 +12,9 @@ from ..backends import Backend
 from . import agreement
 from .consensus import model_state
 from .engine import START_UP
-from .models import Models, gossiped_ids
+from .models import Models
 from .state.groups import looks_frozen
-from .state.replica import Replica
+from .state.replica import Replica, gossiped_ids
 from .watch import bases, ddp
 
 UNFREEZING = "the first step of a new or unfrozen parameter"

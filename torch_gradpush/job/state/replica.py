@@ -157,6 +157,10 @@ class Replica:
         return idle | self.ignored if len(idle | self.ignored) < len(self.groups.params) else set(self.ignored)
 
 
+def gossiped_ids() -> set[int]:
+    return {id(param) for replica in REPLICAS for param in replica.groups.params}
+
+
 _TRAITS = (id, attrgetter("dtype"), attrgetter("device"), attrgetter("shape"))
 
 

@@ -15,12 +15,12 @@ class UngossipedWatch:
         self._module, self._problem = weakref.ref(module), problem
         self._examined_ids: set[int] = set()
 
-    def message(self, trained_ids: set[int], gossiped: Callable[[], set[torch.Tensor]]) -> str | None:
+    def message(self, trained_ids: set[int], gossiped: Callable[[], set[int]]) -> str | None:
         if trained_ids <= self._examined_ids or (module := self._module()) is None:
             return None
         self._examined_ids |= trained_ids
-        accounted_for = model_state.ignored(module) | gossiped()
+        accounted_for = {*map(id, model_state.ignored(module))} | gossiped()
         for name, param in module.named_parameters():
-            if id(param) in trained_ids and param not in accounted_for:
+            if id(param) in trained_ids and id(param) not in accounted_for:
                 return f"parameter {name!r} {self._problem}"
         return None

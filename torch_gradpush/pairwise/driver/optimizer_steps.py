@@ -14,7 +14,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook, register_op
 
 from ... import interrupts
 from ...job.state.groups import signed_lr
-from ...job.state.replica import REPLICAS
+from ...job.state.replica import gossiped_ids
 from ...job.watch import bases
 from ...job.watch.base_watch import MixingWatch
 from ...job.watch.cuda_graphs import refuse_capture
@@ -169,9 +169,8 @@ def warn_of_ungossiped(owner: object, module: torch.nn.Module, problem: str) -> 
 
 
 def _look_for_ungossiped(optimizer: Optimizer) -> None:
-    def gossiped() -> set[torch.Tensor]:
-        held = [*(follower._params for follower in list(_FOLLOWERS)), *(other.groups.params for other in REPLICAS)]
-        return {param for params in held for param in params}
+    def gossiped() -> set[int]:
+        return gossiped_ids() | {id(param) for follower in list(_FOLLOWERS) for param in follower._params}
 
     trained_ids = {id(param) for group in optimizer.param_groups for param in group["params"] if param.grad is not None}
     for owner, watch in list(_WATCHED_MODULES.items()):
