@@ -22,6 +22,7 @@ def blow_up(job, cause):
 
 @pytest.mark.parametrize("cause", ["write", "data"])
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
+@pytest.mark.one_case_first
 def test_the_origin_raises_and_the_others_keep_their_weights(front_end, cause):
     def work(rank):
         job = Job(front_end, rank).start().train(40)
@@ -42,6 +43,7 @@ def test_the_origin_raises_and_the_others_keep_their_weights(front_end, cause):
 
 
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
+@pytest.mark.one_case_first
 def test_a_jump_on_all_ranks_is_taken_even_if_one_gets_there_late(front_end):
     def work(rank):
         job = Job(front_end, rank).start().train(40)
@@ -53,6 +55,7 @@ def test_a_jump_on_all_ranks_is_taken_even_if_one_gets_there_late(front_end):
 
 
 @pytest.mark.parametrize("front_end", [AUTO, GDP, SITE])
+@pytest.mark.one_case_first
 def test_a_blow_up_in_the_last_step_does_not_reach_the_common_model(front_end):
     def work(rank):
         job = Job(front_end, rank).start().train()
@@ -69,6 +72,7 @@ def test_a_blow_up_in_the_last_step_does_not_reach_the_common_model(front_end):
 
 
 @pytest.mark.parametrize("front_end", [RULE, WRAP, AUTO])
+@pytest.mark.one_case_first
 def test_a_large_optimum_that_only_one_rank_knows_is_reached(front_end):
     def work(rank):
         job = Job(front_end, rank).start()
@@ -85,6 +89,7 @@ def test_a_large_optimum_that_only_one_rank_knows_is_reached(front_end):
 
 
 @pytest.mark.parametrize("on_device", [False, True])
+@pytest.mark.one_case_first
 def test_the_others_go_on_without_it_and_a_skipped_batch_saves_it(on_device):
     """``on_device`` takes the path of a base optimizer on a GPU, where the host sees an update only one step later."""
 

@@ -34,6 +34,7 @@ def test_gradpush_paper_writes_figures_numbers_and_logs(tmp_path, capsys):
         (["--nodes", "10000000000"], 2, "lower --nodes"),
     ],
 )
+@pytest.mark.one_case_first
 def test_the_verdict_and_exit_status(flags, status, text, tmp_path, capsys):
     assert main(["paper", "--topology", "cycle-plus-random", "--runs", "3", "--out", str(tmp_path), *flags]) == status
     assert text in "".join(capsys.readouterr())

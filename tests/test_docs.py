@@ -81,6 +81,7 @@ def anchors_of(page):
 
 
 @pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.one_case_first
 def test_the_tutorial_prints_what_it_shows(size, tmp_path):
     def work(rank):
         os.chdir(tmp_path)
@@ -133,6 +134,7 @@ def test_links_lead_somewhere_and_the_reference_names_everything():
         pytest.param("digits", False, marks=pytest.mark.second_stage),
     ],
 )
+@pytest.mark.one_case_first
 def test_the_recipe_matches_scikit_learn(name, is_sorted):
     """The sorted shards hold a tenth, three tenths and the rest of the rows, in the order of their classes."""
     code = snippets_of("scikit-learn.md")[0].replace("load_wine", f"load_{name}")

@@ -88,6 +88,7 @@ MODES = [
 
 @pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
 @pytest.mark.parametrize("mode", [*MODES, {"wrap": True}, {"wrap": True, "delay": 1}], ids=str)
+@pytest.mark.one_case_first
 def test_a_step_reads_from_the_device_once_however_many_buckets_there_are(mode, monkeypatch):
     monkeypatch.setattr(bucket, "WIDTH", 0)
     options = {name: value for name, value in mode.items() if name != "wrap"}
@@ -146,6 +147,7 @@ class Copies(FakeDevice):
 
 @pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
 @pytest.mark.parametrize("kind", ["wrap", "paper's rule", "bfloat16 module", "tracking"])
+@pytest.mark.one_case_first
 def test_an_asynchronous_step_copies_once_each_way_and_never_waits_even_if_a_peer_has_no_device(kind):
     def work(rank):
         from test_fake_cuda import Copies

@@ -52,6 +52,7 @@ def test_the_push_starts_during_backward_and_writes_no_parameter():
     [{"static_graph": True}, {"find_unused_parameters": True}, {"gradient_as_bucket_view": True}, {"compile": True}],
     ids=str,
 )
+@pytest.mark.one_case_first
 def test_ddp_settings(settings):
     def work(rank):
         model = make_model()
@@ -117,6 +118,7 @@ def drop_a_backward(model, optimizer, rank, step):
 @pytest.mark.parametrize(
     "backward", [clip, clamp_data, accumulate, accumulate_without_sync, set_lr_late, look_between, drop_a_backward]
 )
+@pytest.mark.one_case_first
 def test_the_result_is_the_same_as_without_the_hook(backward):
     def loop(rank, **settings):
         model = make_model()

@@ -148,6 +148,7 @@ class SlowWriter:
 
 
 @pytest.mark.parametrize("period", [1, "auto"])
+@pytest.mark.second_stage
 def test_slow_measurements_are_skipped_so_that_points_never_fall_far_behind(period):
     def work(rank):
         optimizer, writer, stepped_at = GradientPush([torch.zeros(3)], 0, period=period), SlowWriter(), {}
@@ -180,6 +181,7 @@ def test_the_pace_names_the_poor_host_and_shows_that_the_typical_link_is_fast(tm
 
 
 @pytest.mark.parametrize(("period", "width"), [(1, 5), (1, 100_000), ("auto", 5), ("auto", 100_000)])
+@pytest.mark.one_case_first
 def test_the_gradient_norm_is_that_of_the_ranks_mean_gradient_whatever_each_group_s_stepsize(period, width, tmp_path):
     def work(rank):
         first, second = torch.zeros(width, dtype=torch.float64), torch.zeros(3, dtype=torch.float64)
@@ -198,6 +200,7 @@ def test_the_gradient_norm_is_that_of_the_ranks_mean_gradient_whatever_each_grou
 
 @pytest.mark.parametrize("period", [1, "auto"])
 @pytest.mark.parametrize("builders", [[0], [1], [0, 2]], ids=str)
+@pytest.mark.second_stage
 def test_a_monitor_that_some_ranks_lack_says_so_and_holds_nobody_up(builders, period, tmp_path):
     def work(rank):
         model, waits = make_model(), []

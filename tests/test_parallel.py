@@ -46,6 +46,7 @@ def test_alone_it_changes_no_bit_and_has_ddp_s_keys():
     assert torch.equal(ours, theirs) and list(model.state_dict()) == [f"module.{key}" for key in plain.state_dict()]
 
 
+@pytest.mark.second_stage
 def test_only_the_optimizers_steps_move_the_mean_and_each_touches_only_its_own_parameters(tmp_path):
     def work(rank):
         tensors = [torch.full((300,), float(rank), dtype=torch.float64) for _ in range(3)]
@@ -71,6 +72,7 @@ def test_only_the_optimizers_steps_move_the_mean_and_each_touches_only_its_own_p
 
 
 @pytest.mark.parametrize("tracking", [False, True])
+@pytest.mark.one_case_first
 def test_a_script_keeps_its_scaler_ema_compile_and_checkpoints_and_may_just_end(tracking):
     def work(rank):
         torch.manual_seed(rank)
@@ -176,6 +178,7 @@ def test_inputs_move_as_under_ddp():
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0)])
+@pytest.mark.second_stage
 def test_overlapping_wrappers_mix_each_parameter_once_until_they_are_closed(order):
     def work(rank):
         small_chunks()

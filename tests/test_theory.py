@@ -64,6 +64,7 @@ def test_perturbed_push_sum_stays_under_lemma_1(graph):
 
 
 @pytest.mark.parametrize("loss", ["quadratic", "hinge"])
+@pytest.mark.one_case_first
 def test_noisy_gradients_give_the_rate_of_theorem_1(loss):
     """``f_i = loss_i + z^2 / 2`` on 4 nodes, in 200 independent columns. The hinge's optimum is at a kink."""
     torch.manual_seed(0)

@@ -41,6 +41,7 @@ def test_every_size_of_message_arrives_whole_and_small_sums_are_in_one_order(siz
 
 
 @pytest.mark.skipif(not network.available(), reason="needs root and iproute2")
+@pytest.mark.second_stage
 def test_on_a_distant_link_a_small_collective_takes_half_a_round_trip():
     def work(rank):
         network.enter(names[rank])

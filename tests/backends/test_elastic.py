@@ -55,6 +55,7 @@ def test_every_first_rank_is_replaced_and_the_job_follows_the_optimum_of_those_p
     assert load_checkpoint(tmp_path / "saved", model) > step and abs(model[0][0].item() - 4) < 0.1
 
 
+@pytest.mark.second_stage
 def test_the_first_rank_leaves_with_the_store_and_a_later_rank_joins_the_same_job(tmp_path):
     url = free_url()
     with Fleet(tmp_path) as fleet:
@@ -69,6 +70,7 @@ def test_the_first_rank_leaves_with_the_store_and_a_later_rank_joins_the_same_jo
         assert hosts[-1].last("joined") > first.last("step")
 
 
+@pytest.mark.second_stage
 def test_training_goes_on_while_the_store_is_frozen(tmp_path):
     url = free_url()
 
@@ -121,6 +123,7 @@ def test_bad_or_dying_newcomers_and_a_dying_server_leave_the_job_unharmed(tmp_pa
         assert newcomer.last("size") == 3 and not any(host.last("error") for host in hosts)
 
 
+@pytest.mark.second_stage
 def test_a_newcomer_gets_in_although_a_member_has_died_since_its_invitation(tmp_path):
     url = f"file://{tmp_path}/store"
 

@@ -39,6 +39,7 @@ def with_a_genuine_request():
     ],
     ids=["no key", "another key", "no checks", "a genuine request"],
 )
+@pytest.mark.one_case_first
 def test_a_stranger_gets_nothing_and_a_holder_still_gets_in(stranger, message, tmp_path):
     url = f"file://{tmp_path}/store"
     with Fleet(tmp_path) as fleet:

@@ -56,6 +56,7 @@ def test_a_peer_killed_in_the_middle_of_a_message_is_noticed_long_before_the_tim
 
 
 @pytest.mark.parametrize("size", [4, pytest.param(9, marks=pytest.mark.slow)])  # among 9, not all ranks are connected
+@pytest.mark.second_stage
 def test_every_rank_names_a_frozen_peer(size):
     messages = failure_of(lambda _: die(signal.SIGSTOP), size, timeout=3)
     assert all("not answered for 3 s" in message for message in messages)
@@ -120,6 +121,7 @@ def test_ctrl_c_interrupts_a_wait():
         assert ranks.processes[0].exitcode == 1
 
 
+@pytest.mark.second_stage
 def test_leaving_delivers_the_shares_in_flight_to_a_slower_peer():
     def work(rank):
         z = torch.full((100_000,), float(rank))

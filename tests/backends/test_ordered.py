@@ -70,6 +70,7 @@ def test_no_order_of_operations_depends_on_what_one_rank_sees():
 
 
 @pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.one_case_first
 def test_two_optimizers_stepped_in_another_order_on_one_rank_never_get_each_other_s_shares(delay):
     def work(rank):
         backend.uses_nccl = lambda group, device: True

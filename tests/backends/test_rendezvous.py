@@ -12,6 +12,7 @@ from torch_gradpush.backends.elastic.rendezvous import Rendezvous
 from torch_gradpush.backends.gloo.connections import sockets
 
 
+@pytest.mark.second_stage
 def test_the_path_names_the_job_and_nothing_listens_beyond_the_address(tmp_path):
     url = free_url().replace("127.0.0.1", "localhost")
 

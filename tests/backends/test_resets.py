@@ -79,6 +79,7 @@ def test_two_ranks_stay_one_job_without_their_store_and_the_last_outlives_a_kill
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.one_case_first
 def test_a_firewall_that_refuses_like_a_dead_host_leaves_one_job(size, tmp_path):
     """With a third rank as a witness nobody is lost. Two ranks take each other for dead, until they ask the store."""
     flag = tmp_path / "refusing"

@@ -17,6 +17,7 @@ from torch_gradpush.backends.gloo.connections.peer import Peer
 
 
 @pytest.mark.parametrize("fault", ["frozen", "stuck"])
+@pytest.mark.second_stage
 def test_a_silent_rank_is_dropped_and_on_waking_stops_and_saves_only_itself(fault, tmp_path):
     def work(rank):
         model = torch.nn.ParameterList([torch.zeros(2)])
@@ -79,6 +80,7 @@ def partition_heals(fleet, start, cut, heal, minority):
     fleet.until_together([*majority, *map(start, minority)])
 
 
+@pytest.mark.second_stage
 def test_a_partition_that_heals_makes_no_second_job(tmp_path):
     """Without root, no packets are dropped. The statuses across the cut are held back, and other bytes overlooked."""
     flag = tmp_path / "cut"

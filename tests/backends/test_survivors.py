@@ -66,6 +66,7 @@ def test_survivors_converge_to_their_own_optimum(options, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 24))])
+@pytest.mark.one_case_first
 def test_survivors_agree_wherever_the_deaths_fall(seed):
     """Two ranks die after a random number of messages: in a step, a collective, or the meeting about the other."""
     random = torch.Generator().manual_seed(seed)

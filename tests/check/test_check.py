@@ -20,6 +20,7 @@ def check(rank, *flags):
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.second_stage
 def test_it_passes_on_sound_ranks(device):
     statuses, outputs = zip(*run(3, lambda rank: check(rank, f"--device={device}"), device=device))
     assert statuses == (0, 0, 0) and outputs[0].count(" pass\n") == 12 and "Mbit/s" in outputs[0] and not outputs[1]

@@ -136,6 +136,7 @@ def uninterrupted(tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 20))])
+@pytest.mark.one_case_first
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_result(seed, uninterrupted, tmp_path):
     chance = random.Random(seed)
     victim, step = chance.randrange(3), chance.randrange(9, 30)

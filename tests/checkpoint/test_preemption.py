@@ -87,6 +87,7 @@ def test_the_recipe_stops_all_ranks_at_one_step_and_resumes_exactly(tmp_path):
     [({}, 5000), ({"period": 500}, 5000), ({"period": "auto"}, 5000), ({"period": "auto"}, 15)],
     ids=["synchronous", "a long period", "asynchronous", "the fast ranks have finished"],
 )
+@pytest.mark.one_case_first
 def test_a_signal_to_one_rank_and_its_workers_soon_stops_all_and_the_workers_still_end(options, batches, tmp_path):
     def work(rank):
         model = torch.nn.Linear(1, 1)

@@ -15,11 +15,13 @@ pytestmark = pytest.mark.parametrize("device", DEVICES)
 
 
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
+@pytest.mark.one_case_first
 def test_each_front_end_learns_from_all_ranks(front_end, device):
     run(3, lambda rank: Job(front_end, rank, device=device).start().train().finish(), device=device)
 
 
 @pytest.mark.parametrize("front_end", [AUTO, GDP, SITE])
+@pytest.mark.one_case_first
 def test_the_asynchronous_mode_mixes_16_bit_parameters_on_the_device_with_a_rank_on_the_cpu(front_end, device):
     def work(rank):
         job = Job(front_end, rank, device=device if rank else "cpu")

@@ -68,6 +68,7 @@ class Zoo(torch.optim.Optimizer):
 
 @pytest.mark.parametrize("options", [{}, {"delay": 1, "wire_bits": 2}, {"period": 40}], ids=str)
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.one_case_first
 def test_only_a_base_that_undoes_the_mixing_is_named_and_only_once(noise, options):
     for kind in ("strong decay", "signs", "sphere", "lookahead", "master", "madgrad"):
         torch.manual_seed(0)
@@ -114,6 +115,7 @@ def test_the_master_weights_of_16_bit_parameters_are_found_wherever_they_are_kep
             optimizer.step()
 
 
+@pytest.mark.second_stage
 def test_on_real_ranks_a_base_with_weights_of_its_own_works_or_is_named():
     def work(rank):
         def minimise(make):

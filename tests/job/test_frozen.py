@@ -22,6 +22,7 @@ def gossiped(optimizer):
     return sum(bucket.width for bucket in optimizer._node.engine.rule.buckets)
 
 
+@pytest.mark.second_stage
 def test_a_frozen_layer_starts_as_the_first_rank_s_costs_nothing_and_resumes_exactly_around_its_unfreezing(tmp_path):
     def work(rank):
         for mode in MODES:

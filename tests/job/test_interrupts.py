@@ -26,6 +26,7 @@ def _python_s_own_handler():
 
 @pytest.mark.parametrize("options", MODES, ids=str)
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.one_case_first
 def test_ranks_that_stop_at_different_steps_get_one_model_with_every_step_in_it(wrapped, options, tmp_path):
     """Rank 0 stops between two steps, and the others while they wait for it or go on without it."""
 
@@ -105,6 +106,7 @@ def test_a_step_goes_on_to_its_end(front_end):
 
 @pytest.mark.parametrize("period", [1, "auto"])
 @pytest.mark.parametrize("place", ["before the others come", "halfway"])
+@pytest.mark.one_case_first
 def test_a_save_that_ctrl_c_has_cut_short_can_be_made_again(place, period, tmp_path):
     def work(rank):
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -128,6 +130,7 @@ def test_a_save_that_ctrl_c_has_cut_short_can_be_made_again(place, period, tmp_p
     assert_same(models, [flat(saved)] * 3)
 
 
+@pytest.mark.second_stage
 def test_a_rank_that_alone_starts_a_save_again_is_named_long_before_the_timeout(tmp_path):
     def work(rank):
         signal.signal(signal.SIGINT, signal.default_int_handler)

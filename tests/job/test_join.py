@@ -20,6 +20,7 @@ from torch_gradpush import ConsensusMonitor, GradientPush
     ],
     ids=str,
 )
+@pytest.mark.one_case_first
 def test_join_lets_ranks_take_different_numbers_of_steps(options, tmp_path):
     options = {"topology": irregular(5), **options}
     hook = options.pop("hook", False)

@@ -21,6 +21,7 @@ def train_at_own_pace(model, optimizer, rank, steps, slow=0.01):
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.second_stage
 def test_ranks_that_each_take_50_steps_have_taken_50(wrapped):
     def work(rank):
         model = make_model()
@@ -36,6 +37,7 @@ def test_ranks_that_each_take_50_steps_have_taken_50(wrapped):
 
 
 @pytest.mark.parametrize("restored", ["everything", "the last layer"])
+@pytest.mark.one_case_first
 def test_weights_that_every_rank_has_restored_survive_the_exchanges_under_way(restored):
     def work(rank):
         model = make_model()
@@ -107,6 +109,7 @@ def test_the_count_goes_on_from_a_state_that_was_loaded_into_the_base_or_from_st
 
 
 @pytest.mark.parametrize("period", [1, "auto"])
+@pytest.mark.one_case_first
 def test_an_endless_loader_and_a_rollback_in_mid_run(period, tmp_path):
     def work(rank):
         model = make_model()

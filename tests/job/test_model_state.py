@@ -127,6 +127,7 @@ def test_a_simulation_s_stacked_buffers():
     assert buffers["mean"].tolist() == [[3]] * 3 and buffers["count"].tolist() == [2] * 3
 
 
+@pytest.mark.second_stage
 def test_synchronize_takes_no_copy_of_a_large_tensor():
     def work(rank):
         z = torch.full((1 << 25,), float(rank))

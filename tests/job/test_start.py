@@ -76,6 +76,7 @@ def test_the_group_is_found_at_the_first_use_and_never_missed_in_silence(tmp_pat
     run(2, work)
 
 
+@pytest.mark.second_stage
 def test_a_rank_that_never_starts_is_named():
     def work(rank):
         if rank != 1:

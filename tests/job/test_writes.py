@@ -34,6 +34,7 @@ def replace_data(model, best):
     vector_to_parameters(flat(best), model.parameters())
 
 
+@pytest.mark.second_stage
 def test_what_every_rank_loads_is_the_consensus_from_then_on(tmp_path):
     best = make_model(seed=9)
 
@@ -80,6 +81,7 @@ def test_a_mask_and_a_decay_at_every_step_have_their_full_effect():
 @pytest.mark.parametrize("graph", ["exponential", irregular(5)])
 @pytest.mark.parametrize("steps_before", [0, 30])
 @pytest.mark.parametrize("delay", [0, 1, 3])
+@pytest.mark.one_case_first
 def test_after_a_large_load_the_coded_wire_stays_with_the_exact_one_and_soon_codes_again(delay, steps_before, graph):
     def loop(**options):
         generator = torch.Generator().manual_seed(0)
@@ -120,6 +122,7 @@ def test_swapping_weights_in_and_out_again_changes_nothing():
 
 @pytest.mark.parametrize("delay", [1, 4])
 @pytest.mark.parametrize("edit", ["clamp", "ball", "noise"])
+@pytest.mark.one_case_first
 def test_edits_at_every_step_leave_the_gossip_working(edit, delay):
     """Node i minimises |z - target_i|^2 / 2, so the constrained optimum is the projection of the mean target."""
     generator = torch.Generator().manual_seed(0)

@@ -39,6 +39,7 @@ def odd_model():
     return nn.ParameterList([*tensors, torch.zeros(200, dtype=torch.float64)])
 
 
+@pytest.mark.second_stage
 def test_only_descents_and_writes_move_z_bar_on_every_wire_and_through_saves_and_changes(tmp_path):
     modes = [
         {"wrapped": True, "wire_bits": 2, "wire_dtype": torch.bfloat16},
@@ -178,6 +179,7 @@ def test_unwrapped_a_slow_rank_s_objective_weighs_as_much_as_a_fast_one_s():
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))])
+@pytest.mark.one_case_first
 def test_survivors_go_on_whether_a_rank_dies_in_a_step_or_while_they_wait_for_it(seed):
     def work(rank):
         small_chunks()

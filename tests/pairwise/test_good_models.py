@@ -38,6 +38,7 @@ def steps(model, optimizer, count, gradient=lambda z: 0, pace=0.002):
 
 
 @pytest.mark.parametrize("delay", [0, 25])
+@pytest.mark.one_case_first
 def test_loaded_weights_stay_as_they_are_whether_the_ranks_load_at_once_or_not(delay):
     def work(rank):
         for front_end, bits in (("module", 2), ("connected", 8), ("unconnected", None)):
@@ -82,6 +83,7 @@ def test_swapping_weights_in_and_out_changes_nothing_and_a_load_on_one_rank_is_m
 
 
 @pytest.mark.parametrize("end", ["exit", "wait in synchronize"])
+@pytest.mark.one_case_first
 def test_the_last_ranks_stay_connected_when_those_between_them(end):
     def work(rank):
         model, optimizer, synchronize = build("module", 2, topology="ring")

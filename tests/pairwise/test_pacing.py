@@ -68,6 +68,7 @@ def test_total_steps_is_checked():
 
 
 @pytest.mark.parametrize("tracking", [False, True])
+@pytest.mark.one_case_first
 def test_a_local_group_s_replicas_stay_equal_and_take_the_same_job_steps(tracking):
     def work(rank):
         host = [dist.new_group(ranks) for ranks in ([0, 1], [2, 3], [4, 5])][rank // 2]

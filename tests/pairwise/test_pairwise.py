@@ -50,6 +50,7 @@ def test_a_dense_reference_replays_the_exchanges_of_ranks_of_unequal_speed(wrapp
     assert len(ages) > 2 and sum(weights.values()) > 20
 
 
+@pytest.mark.second_stage
 def test_16_bit_models_conserve_their_sum_and_reach_a_consensus_finer_than_their_rounding():
     modes = itertools.product((torch.bfloat16, torch.float16), ((True, 2), (True, None), (False, 8)))
 
@@ -73,6 +74,7 @@ def test_16_bit_models_conserve_their_sum_and_reach_a_consensus_finer_than_their
 
 
 @pytest.mark.parametrize("absence", ["in its own collective", "frozen"])
+@pytest.mark.one_case_first
 def test_the_others_reach_a_consensus_while_one_rank_is_away_and_it_then_takes_theirs(absence):
     def work(rank):
         z = torch.full((500,), float(rank))
@@ -233,6 +235,7 @@ class LateRing(Topology):
         return nodes, (nodes + 1) % n
 
 
+@pytest.mark.second_stage
 def test_every_topology_reaches_a_consensus():
     topologies = [
         "ring",

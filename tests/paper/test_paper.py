@@ -11,6 +11,7 @@ from torch_gradpush.topology import Schedule
 @pytest.mark.parametrize(
     ("name", "table"), [("cycle-plus-random", [-2.28, -3.47, -5.69]), ("alternating-stars", [-1.77, -2.90, -5.08])]
 )
+@pytest.mark.second_stage
 def test_the_benchmark_matches_an_independent_numpy_run(name, table):
     result = benchmark.run(benchmark.Settings(name, steps=2000))
     assert result.mean[[49, 199, 1999]] == pytest.approx(table, abs=0.15)

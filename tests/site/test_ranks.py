@@ -97,6 +97,7 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
     assert_same(finals[0], z.mean(0))
 
 
+@pytest.mark.second_stage
 def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_all_ranks_are_paced_alike():
     address = free_address()
 
@@ -155,6 +156,7 @@ def test_a_site_s_ranks_get_the_same_job_steps_and_a_dead_rank_ends_only_its_sit
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 cannot train this model on the CPU, even with no Site")
+@pytest.mark.second_stage
 def test_a_latecomer_takes_the_weights_of_a_compiled_hsdp_site_with_a_frozen_layer_and_batch_norm(dtype):
     address = free_address()
 
@@ -192,6 +194,7 @@ def test_a_latecomer_takes_the_weights_of_a_compiled_hsdp_site_with_a_frozen_lay
     assert_same([finals, buffers], [(finals[0],) * 5, (buffers[0],) * 5], 0)
 
 
+@pytest.mark.second_stage
 def test_a_sharded_site_can_exit_while_a_newcomer_waits_for_its_weights():
     address = free_address()
 

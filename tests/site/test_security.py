@@ -70,6 +70,7 @@ NONSENSE = [
 ]
 
 
+@pytest.mark.second_stage
 def test_a_malformed_message_closes_only_its_own_connection():
     address = free_address()
     trainees = [Trainee(vector(3), listen=address), Trainee(peers=[address]), Trainee(peers=[address])]

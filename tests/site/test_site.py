@@ -144,6 +144,7 @@ def test_unsuitable_optimizers_and_late_changes_are_named():
         trainee.step()
 
 
+@pytest.mark.second_stage
 def test_the_status_and_the_monitor_show_every_site_and_names_stay_text(capsys, monkeypatch, tmp_path):
     assert main(["key"]) == 0
     monkeypatch.setenv("GRADPUSH_KEY", key := capsys.readouterr().out)

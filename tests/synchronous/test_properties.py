@@ -85,6 +85,7 @@ def combinations(count):
 
 
 @pytest.mark.parametrize("part", range(4))
+@pytest.mark.one_case_first
 def test_options_compose(part, tmp_path):
     """Conservation, agreement of the backends, and a resume that is identical to the bit, in two ways."""
     cases = combinations(32)[part::4]

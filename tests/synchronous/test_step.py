@@ -60,6 +60,7 @@ def test_keeping_a_share_until_it_lands_averages_as_giving_it_up_at_once_does(de
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 6])
+@pytest.mark.one_case_first
 def test_the_backends_agree_on_every_topology(n):
     graphs = [*NAMED, topology.Exponential(2), topology.RandomPeers(2), topology.Lossy("ring", 0.3)]
 

@@ -69,6 +69,7 @@ def test_each_fit_of_a_penalty_path_reaches_its_optimum_and_so_does_z_hat(path):
 
 @pytest.mark.parametrize("period", [1, "auto"])
 @pytest.mark.parametrize("changes", [{0: 0.01}, {0: 0.3, 1: 0.1, 2: 0.2}, {}], ids=str)
+@pytest.mark.one_case_first
 def test_ranks_with_penalties_of_their_own_take_one_stepsize(changes, period):
     def work(rank):
         optimizer = GradientPush(groups({"weight_decay": rank}, {"weight_decay": 1}), 0.5, period=period)
@@ -109,6 +110,7 @@ def heads_after(rank, uses, steps=300, folder=None, wrapped=False, **options):
     "options", [{}, {"tracking": True}, {"period": "auto"}, {"topology": irregular(3)}, {"wrapped": True}], ids=str
 )
 @pytest.mark.parametrize("first_step", [1, 20])
+@pytest.mark.one_case_first
 def test_a_head_that_only_some_ranks_train_has_its_whole_penalty_and_one_that_none_trains_stays(first_step, options):
     def work(rank):
         return heads_after(rank, lambda step: [rank, 3] if step >= first_step else [3], 600, **options)

@@ -53,6 +53,7 @@ def averaging_error(n, rounds, **options):
 
 
 @pytest.mark.parametrize("graph", [*NAMED, Lossy("exponential", 0.3)], ids=str)
+@pytest.mark.one_case_first
 def test_pure_averaging_reaches_the_mean_on_every_graph(graph):
     assert averaging_error(6, 400, topology=graph) < 1e-9
     assert averaging_error(2, 150, topology=graph, delay=1) < 1e-9

@@ -33,7 +33,7 @@ def judge(report):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(s, marks=pytest.mark.second_stage) for s in range(8, SEEDS))]
+    "seed", [*range(3), *(pytest.param(s, marks=pytest.mark.second_stage) for s in range(3, SEEDS))]
 )
 def test_the_promises_hold(seed):
     judge(simulate(seed))
@@ -45,6 +45,7 @@ def test_the_promises_hold_among_64_sites():
     judge(simulate(1, size=64, faults=["kill", "restart", "reset", "late join"]))
 
 
+@pytest.mark.second_stage
 def test_a_seed_replays_exactly_even_in_another_process():
     report = simulate(seed := 34)
     assert len(report.faults) > 2 and report.trace != simulate(seed, faults=[]).trace

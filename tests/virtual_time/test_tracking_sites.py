@@ -33,7 +33,8 @@ def kite(world, options, slowness=(1, 1, 1, 1), noise=0.0, is_iid=False, **scrip
     return world.sites
 
 
-@pytest.mark.parametrize(("tracking", "bits"), [(False, None), (True, None), (True, 2)])
+@pytest.mark.parametrize(("tracking", "bits"), [(True, 2), (True, None), (False, None)])
+@pytest.mark.second_stage
 def test_sites_of_unequal_speed_and_dtype_reach_the_optimum_only_with_tracking(tracking, bits):
     with World() as world:
         sites = kite(world, {"tracking": tracking, "wire_bits": bits}, (1, 1, 2, 3))
