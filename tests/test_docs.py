@@ -53,7 +53,6 @@ def test_the_snippets_run(tmp_path):
 def test_the_layout_is_as_the_development_page_says():
     package = ROOT / "torch_gradpush"
     adapters = [
-        "hook.py",
         "parallel/*.py",
         "preemption/*.py",
         "monitor/*.py",
