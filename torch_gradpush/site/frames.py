@@ -25,7 +25,7 @@ class Frame(IntEnum):
     HELLO = 0
     ROWS = 1
     READY = 2
-    """The sender holds the job's weights and will answer exchanges."""
+    """The sender holds the job's weights and will answer exchanges. It says whether it starts from a reference."""
     EXCHANGE = 3
     WANT = 4
     """A request for a copy of a model, which comes as ``PIECE`` messages and then an ``END``."""

@@ -32,7 +32,7 @@ from ..pairwise.parameters.shared import SharedParameters
 from ..pairwise.protocol.arithmetic import Encoding
 from ..pairwise.protocol.gossip import Activity
 from ..pairwise.protocol.messages import THE_SENDER
-from ..pairwise.protocol.reference import Reference, memory_error, reference_bytes
+from ..pairwise.protocol.reference import memory_error, reference_bytes
 from ..pairwise.protocol.staleness import weight_in_mean
 from ..pairwise.protocol.validation import checked_message
 from ..pairwise.runtime import Runtime, Waits
@@ -40,7 +40,7 @@ from ..pairwise.tracking.tracker import Tracker
 from . import table
 from .copies import Download
 from .endpoints import Endpoint
-from .frames import MOST_NEIGHBOURS, End, Frame, Hello, LinkRow, Row, rounded
+from .frames import MOST_NEIGHBOURS, End, Hello, LinkRow, Row, rounded
 from .mean import Offer, merged
 from .model import SharedModel
 from .network import Network
@@ -167,29 +167,33 @@ class Member:
         self._uploads.gather_shards()
         self._take_download()
         for session in self.network.sessions.values():
-            if session.is_closed or session in self._ready:
-                continue
-            own, theirs = session.own, session.theirs
-            were_equal = bool(own.digest) and own.digest == theirs.digest
-            are_equal = were_equal and bool(self._digest)
-            if theirs.lineage == self._lineage:
-                self._open(session, session.reference or (self._gossip.own_reference() if are_equal else None))
-            elif own.lineage != self._lineage:
-                session.abort()  # The greeting is out of date, and the two will greet again.
-            elif (own.step, own.lineage) > (theirs.step, theirs.lineage):
-                if session.is_peer_ready:
-                    self._open(session, session.reference or (self._gossip.own_reference() if were_equal else None))
-            elif not self._download and are_equal:
-                self._adopt_lineage(theirs.lineage, theirs.step)
-                self._open(session, self._gossip.own_reference())
-            elif not self._download:
-                self._fetch(session, _WEIGHTS)
+            if not (session.is_closed or session in self._ready):
+                self._advance_handshake(session)
+            if session.is_peer_ready and session in self._ready and session.take_disagreement():
+                self._gossip.set_reference(session.node_id, self._gossip.new_reference())
 
-    def _open(self, session: Session, reference: Reference | None) -> None:
+    def _advance_handshake(self, session: Session) -> None:
+        own, theirs = session.own, session.theirs
+        are_equal = 0 != self._digest == own.digest == theirs.digest
+        if are_equal and not session.reference:  # This site may have begun to train by the time the other is ready.
+            session.keep_reference(self._gossip.own_reference())
+        if theirs.lineage == self._lineage:
+            self._open(session)
+        elif own.lineage != self._lineage:
+            session.abort()  # The greeting is out of date, and the two will greet again.
+        elif (own.step, own.lineage) > (theirs.step, theirs.lineage):
+            if session.is_peer_ready:
+                self._open(session)
+        elif not self._download and are_equal:
+            self._adopt_lineage(theirs.lineage, theirs.step)
+            self._open(session)
+        elif not self._download:
+            self._fetch(session, _WEIGHTS)
+
+    def _open(self, session: Session) -> None:
         self._ready = [*self._ready, session]
-        self._gossip.set_reference(session.node_id, reference)
-        session.keep_reference(None)
-        session.send(bytes([Frame.READY]))
+        self._gossip.set_reference(session.node_id, session.reference)
+        session.say_ready()
 
     def _take_weights(self, flats: list[torch.Tensor], end: End | None, source: Session) -> None:
         if not end or end.lineage != source.theirs.lineage:
@@ -205,7 +209,8 @@ class Member:
         if reference := self._gossip.new_reference():
             for start, flat in zip(self._layout.starts[:-1], flats):
                 write_reference(reference, start, flat)
-        self._open(source, reference)
+        source.keep_reference(reference)
+        self._open(source)
 
     def _adopt_lineage(self, lineage: int, step: int) -> None:
         """Switch to that lineage. The former neighbours are cut off, so that they greet again and follow."""

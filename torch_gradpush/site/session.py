@@ -26,7 +26,8 @@ class Session:
         self.node_id, self.address, self.has_dialled = theirs.site_id, address, has_dialled
         self.is_closed = self.is_peer_ready = False
         self.reference: Reference | None = None
-        """The weights that this site has sent to the other, from which their link's reference starts."""
+        """Weights that both sites should hold, from which their link's reference starts."""
+        self._have_references: set[bool] = set()
         self._loop = asyncio.get_running_loop()
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._download: Download | None = None
@@ -59,6 +60,17 @@ class Session:
 
     def keep_reference(self, reference: Reference | None) -> None:
         self.reference = reference
+
+    def say_ready(self) -> None:
+        """Say too whether this end starts from a ``reference``, which now belongs to the link."""
+        self._have_references.add(has_reference := bool(self.reference))
+        self.reference = None
+        self.send(encode(Frame.READY, has_reference))
+
+    def take_disagreement(self) -> bool:
+        """Once both ends are ready, return, once, whether only one has started from a reference."""
+        answers, self._have_references = self._have_references, set()
+        return len(answers) > 1
 
     def _soon(self, function: Callable[..., object], *arguments: Any) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has closed.
@@ -113,6 +125,7 @@ class Session:
 
     def _take(self, frame: Frame, body: memoryview) -> None:
         if frame == Frame.READY:
+            self._have_references.add(decode(body, bool))
             self.is_peer_ready = True
         elif frame == Frame.PIECE and self._download:
             self._download.take_piece(body)
