@@ -11,7 +11,6 @@ from torch_gradpush.pairwise.layout import Chunk, Layout
 from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing, available_weight
 from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK, ChunkCycle
 from torch_gradpush.pairwise.protocol.reference import new_reference
-from torch_gradpush.pairwise.protocol.window import Window
 
 
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.1188), (4, 0.01154), (8, 0.000088)])
@@ -76,7 +75,7 @@ def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_t
     width = Layout([width]).width
     schedule, in_flight, counts = ChunkCycle(width, 2, 3, chance.random(), chance), [], torch.zeros(width)
     for _ in range(200):
-        for chunk in schedule.chunks(1 / 3, in_flight, 0.05):
+        for chunk in schedule.chunks(1 / 3, in_flight):
             assert 0 < chunk.length <= LARGEST_CHUNK and not any(map(chunk.overlaps, in_flight))
             assert chunk.start % 128 == chunk.stop % 128 == 0
             counts[chunk.start : chunk.stop] += 1
@@ -91,18 +90,24 @@ def test_a_link_goes_through_every_element_in_turn_and_never_has_one_in_flight_t
 @pytest.mark.parametrize("round_trip", [0.001, 0.2, 0.6])
 @pytest.mark.parametrize("rate", [4e5, 4e6, 4e7])
 def test_the_window_fills_a_simulated_link_and_keeps_its_queue_short(round_trip, rate):
-    step, window, in_flight, free_at, carried, delays = 0.04, Window(4096, 10**9), [], 0.0, 0, []
+    step, cycle, in_flight, free_at, carried, delays = (
+        0.04,
+        ChunkCycle(1 << 30, 8, 1, 0, random.Random(0)),
+        [],
+        0.0,
+        0,
+        [],
+    )
     for index in range(1000):
         now = index * step
         while in_flight and in_flight[0][2] <= now:
-            elements, asked_at, done_at = in_flight.pop(0)
-            window.note_exchange(elements, done_at - asked_at, step, now)
+            chunk, asked_at, done_at = in_flight.pop(0)
+            cycle.window.note_exchange(chunk.length, done_at - asked_at, step, now)
             if index >= 500:
-                carried += elements
+                carried += chunk.length
                 delays.append(done_at - asked_at - round_trip)
-        elements = window.per_step(step)
-        if sum(item[0] for item in in_flight) + elements <= window.size:
-            free_at = max(free_at, now) + elements / rate
-            in_flight.append((elements, now, free_at + round_trip))
+        for chunk in cycle.chunks(1, [item[0] for item in in_flight]):
+            free_at = max(free_at, now) + chunk.length / rate
+            in_flight.append((chunk, now, free_at + round_trip))
     assert carried > 0.85 * rate * 500 * step
     assert sum(delays) / len(delays) < 3 * step + 0.75 * round_trip  # A distant link may queue for longer.

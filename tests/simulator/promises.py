@@ -1,7 +1,7 @@
-"""The four promises that every run is held to. Each check returns what is wrong, or None."""
+"""The four promises that every run is held to, and one for equal links. Each check returns what is wrong, or None."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import partial
 
 import torch
@@ -89,3 +89,25 @@ class MixingProbe:
 
 def _gaps(one, other):
     return (one.model[1] - other.model[1]).detach().view(-1, BLOCK).norm(dim=1)
+
+
+class Traffic:
+    """Counts, from now on, the elements that each link has mixed, and the checksums that have differed."""
+
+    def __init__(self, world):
+        self._world, self.mixed, self.mismatches = world, Counter(), 0
+        world.internet.taps.append(self._note)
+
+    def _note(self, source, sink, data):
+        if data[0] == Frame.EXCHANGE:
+            message = parse(memoryview(data)[1:])
+            self.mismatches += message.kind == Kind.MISMATCH
+            if message.kind == Kind.ANSWER:
+                self.mixed[frozenset((source, sink))] += message.chunk.length
+
+    def starved_link(self, links=None):
+        """Among equal links, which are by default all, none may take over twice another's steps for the model."""
+        links = links or {frozenset((site.name, other)) for site in self._world.sites for other in site.neighbours}
+        least, *_, most = sorted(links, key=self.mixed.__getitem__)
+        if not 2 * self.mixed[least] >= self.mixed[most] > 0:
+            return f"{sorted(least)} have mixed {self.mixed[least]} elements, and {sorted(most)} {self.mixed[most]}"

@@ -21,6 +21,8 @@ from torch_gradpush.site.member import Member, Place
 from torch_gradpush.site.model import SharedModel
 
 TIMEOUT = 10.0
+_WORK = {"_send_request": 0.4, "_take_answer": 0.6, "_send_answer": 1.0}
+"""Both ends of an exchange do the same arithmetic, which the asking one does in two parts."""
 
 
 @dataclass
@@ -64,7 +66,7 @@ class SimulatedSite:
         self.process = Process(self._loop)
         self.model = torch.nn.ParameterList([torch.zeros(300)]) if script.model is None else script.model
         self.optimizer = script.optimizer(self.model.parameters())
-        self._host = Host(internet, self.process, script.name, script.listens, script.up, script.down, script.delay)
+        self.host = Host(internet, self.process, script.name, script.listens, script.up, script.down, script.delay)
         shared, ranks = SharedModel(self.model, LocalRanks(None)), LocalRanks(None)
         options = Options.for_wrapping(period=AUTO, **{"wire_bits": 2, "timeout": TIMEOUT} | script.options)
         self.timeout = options.timeout
@@ -72,7 +74,7 @@ class SimulatedSite:
             shared,
             _OnSlowDevice(shared.params, ranks, self._loop, script.device_lag * script.step_seconds),
             options,
-            Place(script.name, self._host, [f"{peer}:{PORT}" for peer in script.peers]),
+            Place(script.name, self.host, [f"{peer}:{PORT}" for peer in script.peers]),
             _VirtualRuntime(self._loop, self._chance, script.elements_a_second),
         )
         self.driver = self.member.driver
@@ -100,7 +102,7 @@ class SimulatedSite:
     def kill(self):
         self.outcome, self.waiting_since = self.outcome or "killed", None
         self.process.kill()
-        self._host.vanish()
+        self.host.vanish()
 
     def freeze(self, seconds):
         """Stop all of its threads."""
@@ -131,7 +133,7 @@ class SimulatedSite:
         except (PeerError, ValueError, FloatingPointError) as error:
             self.outcome, self.waiting_since = error, None
         member.close()
-        await self._host.main
+        await self.host.main
         self.kill()
 
     async def _step(self):
@@ -164,7 +166,7 @@ class _VirtualRuntime:
         self._free_at, self._is_stopped = 0.0, False
 
     def submit(self, function, *arguments):
-        elements = arguments[0].chunk.length if hasattr(arguments[0], "chunk") else 0
+        elements = arguments[0].chunk.length * _WORK.get(function.__name__, 0) if hasattr(arguments[0], "chunk") else 0
         self._free_at = max(self._free_at, self.now()) + elements / self._speed
         self._loop.call_at(self._free_at, lambda: self._is_stopped or function(*arguments))
 

@@ -33,20 +33,21 @@ class ChunkCycle:
         self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
         self._random = chance
+        self._ages: dict[Chunk, int] = {}
+        self._round_trip_steps = 0.0
 
     def go_back_to(self, chunk: Chunk) -> None:
         self._position = chunk.start
 
-    def chunks(
-        self, models: float, in_flight: list[Chunk], step_seconds: float, jitters: bool = False
-    ) -> Iterator[Chunk]:
+    def chunks(self, models: float, in_flight: list[Chunk], jitters: bool = False) -> Iterator[Chunk]:
         """Yield the chunks to ask for in this step. The link has earned the right to send so many more ``models``.
 
         Tracking's offset follows the latest exchanges. If a rank's links always came in one order, it would follow the
         last one alone, and overshoot. So the wait for the next request then ``jitters``.
         """
+        self._time_round_trips(in_flight)
         self._credit = min(self._total, self._credit + models * self._total)
-        wanted, rest = self.window.per_step(step_seconds), self._total - self._position
+        wanted, rest = self.window.per_step(self._round_trip_steps), self._total - self._position
         room = self.window.size - sum(chunk.length for chunk in in_flight)
         if min(wanted, self._total) > self._credit + 1 or (in_flight and wanted > room):
             return
@@ -59,3 +60,10 @@ class ChunkCycle:
         self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
         starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
         yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)
+
+    def _time_round_trips(self, in_flight: list[Chunk]) -> None:
+        """Count in steps, so that the waits for both ranks' steps and devices are included."""
+        ages, self._ages = self._ages, {chunk: self._ages.get(chunk, 0) + 1 for chunk in in_flight}
+        for chunk, age in ages.items():
+            if chunk not in self._ages:
+                self._round_trip_steps += min(1.0, chunk.length / self.window.size) * (age + 1 - self._round_trip_steps)

@@ -32,6 +32,7 @@ from .messages import Kind, Message, Sender, parse
 from .peer import Peer
 from .reference import Reference, new_reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
+from .window import Flow
 
 _KEEP_SECONDS = 60.0
 """A former neighbour's reference is kept this long, unless a new one needs the memory first."""
@@ -66,6 +67,7 @@ class PairwiseGossip:
         self.heard_step = self._step = self._own_step = self._last_credited_step = 0
         self._credited_steps = 0  # Unlike the job's step, this count goes on while the fastest rank waits.
         self._credited_at = -math.inf
+        self._best_flow = Flow()
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
         self._has_stepped_since_close = False
@@ -158,6 +160,8 @@ class PairwiseGossip:
             self.loads.follow([link.sender for link in self.links], own_step)
         self._follow_graph()
         self._forget_former_peers(now)
+        flows = (max(self._own_flow(link), Flow(link.sender.rate, link.sender.seconds)) for link in self.links)
+        self._best_flow = max(flows, default=Flow())
         with self._runtime.paused():
             finished = self._take_finished()
             plan = self._plan_corrections(finished)
@@ -276,7 +280,12 @@ class PairwiseGossip:
         if exchange.seconds is not None and peer.cycle:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
             step_seconds = min(filter(None, (self.step_seconds, link.sender.step_seconds)), default=0.0)
-            peer.cycle.window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds, self._runtime.now())
+            now, rivals = self._runtime.now(), (self._best_flow, Flow(link.sender.best_rate, link.sender.best_seconds))
+            peer.cycle.window.note_exchange(exchange.chunk.length, exchange.seconds, step_seconds, now, rivals)
+
+    def _own_flow(self, link: Link) -> Flow:
+        peer = self._peers.get(link.connection.node_id)
+        return peer.cycle.window.flow if peer and peer.cycle else Flow()
 
     def _plan_corrections(self, finished: list[tuple[Link, Exchange]]) -> Plan:
         tracker, links, corrections = self.tracker, [], []
@@ -314,7 +323,7 @@ class PairwiseGossip:
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = [exchange.chunk for exchange in link.exchanges]
-            for chunk in cycle.chunks(models, in_flight, self.step_seconds, bool(self._offset)):
+            for chunk in cycle.chunks(models, in_flight, bool(self._offset)):
                 if not self._is_left_out(chunk):
                     yield chunk, link.ask(self._new_exchange(link, chunk))
 
@@ -356,7 +365,7 @@ class PairwiseGossip:
         return self.tracker.offer(self._parameters.layout.segments(chunk), steps, degree, gamma)
 
     def _describe(self, link: Link) -> Sender:
-        tracker = self.tracker
+        tracker, flow = self.tracker, self._own_flow(link)
         return Sender(
             job_step=self._last_credited_step,
             step_seconds=self.step_seconds,
@@ -368,6 +377,10 @@ class PairwiseGossip:
             loaded_at=self.loads.loaded_at,
             diverged=self.divergence.origin,
             own_step=self._own_step,
+            rate=flow.rate,
+            seconds=flow.seconds,
+            best_rate=self._best_flow.rate,
+            best_seconds=self._best_flow.seconds,
         )
 
     def _open_links(self) -> list[Link]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..layout import Chunk
 
 _HEADER = struct.Struct("<BqqqdQfBII")
-_SENDER = struct.Struct("<qfHId?Iqqqdq")
+_SENDER = struct.Struct("<qfHId?Iqqqdqffff")
 NOBODY, THE_SENDER = -1, -2
 
 
@@ -49,6 +49,12 @@ class Sender(NamedTuple):
     """The largest magnitude that the rank has read so far, or 0 if that does not include the message's chunk."""
     jumped_at: int = 0
     """If that chunk has jumped, the count in the rank's own loop at which it first saw one."""
+    rate: float = 0.0
+    seconds: float = 0.0
+    """With ``rate``, the ``Flow`` of the rank's own requests on this link."""
+    best_rate: float = 0.0
+    best_seconds: float = 0.0
+    """With ``best_rate``, the fastest ``Flow`` on any of the rank's links."""
 
 
 class Message(NamedTuple):

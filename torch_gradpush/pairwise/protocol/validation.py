@@ -23,7 +23,8 @@ def checked_message(data: memoryview, layout: Layout, encoding: Encoding) -> Mes
         raise ValueError("an exchange's header is cut short") from None
     sender, kind, (start, stop) = message.sender, Kind(message.kind), message.chunk
     numbers = (message.serial, message.waited, sender.job_step, sender.step_seconds, sender.loaded_at, sender.own_step)
-    _require(0 <= sender.largest < math.inf and sender.jumped_at >= 0, "a size is out of range")
+    sizes = (sender.largest, sender.jumped_at, sender.rate, sender.seconds, sender.best_rate, sender.best_seconds)
+    _require(all(0 <= size < math.inf for size in sizes), "a size is out of range")
     _require(all(0 <= number < 2**53 for number in numbers) and math.isfinite(sender.slope), "a number is out of range")
     _require(
         max(sender.generation, sender.loads) < 2**31 and 0 <= message.weight <= MOST_WEIGHT, "a count is too large"
