@@ -109,3 +109,15 @@ def test_a_site_warns_once_if_it_ends_far_ahead(seconds, script, warnings):
             world.site(name, peers=["hub"], step_seconds=seconds[1], min_sites=3, **script)
         world.run_to_end()
     assert [site.said("this host has stopped after") for site in world.sites] == [warnings, 0, 0]
+
+
+def test_a_slow_first_step_of_a_neighbour_s_is_no_reason_to_warn_of_an_early_end():
+    """The whole loop is over before that neighbour publishes its progress again."""
+    with World() as world:
+        script = {"steps": 200, "step_seconds": 0.002, "min_sites": 2}
+        sites = [world.site("a", listens=True, **script), world.site("b", peers=["a"], **script)]
+        world.run_until(lambda: sites[1].step_times, every=0.0005)
+        for site in sites:
+            site.pause(0.1)
+        world.run_to_end()
+        assert not any(site.said("has stopped after") for site in sites)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 
+from ..protocol.messages import Sender
 from .progress import Progress
 
 _LEAD, _LEAD_STEPS = 0.01, 3
@@ -45,7 +46,7 @@ class Pacer:
         return slowest if self.fraction > fraction + self._lead else None
 
 
-def early_end_warning(own: int, together_at: int, others: Iterable[Progress]) -> str | None:
+def early_end_warning(own: int, together_at: int, others: Iterable[Sender]) -> str | None:
     """Return a warning if this rank has stopped after its ``own`` steps, long before another has taken as many."""
     for other in others:
         is_far_behind = own - together_at > 1.5 * (other.own_step - together_at)
