@@ -96,6 +96,7 @@ def test_a_script_keeps_its_scaler_ema_compile_and_checkpoints_and_may_just_end(
                         ema_optimizer.step()
                         time.sleep(0.002)
                 dist.all_reduce(loss.detach())
+                optimizer.param_groups[0]["lr"] /= 2
         torch.save(model, io.BytesIO())
         with pytest.raises(RuntimeError, match="only the original"):
             ema.synchronize()
@@ -103,7 +104,8 @@ def test_a_script_keeps_its_scaler_ema_compile_and_checkpoints_and_may_just_end(
         dist.destroy_process_group()
         return model.module.weight.detach(), model.module.bias.detach()
 
-    assert_same(run(3, work)[0], (torch.eye(2, 3), torch.zeros(2)), 0.2)
+    # Tracking starts afresh with each Join. A rank alone would end with a bias of -1 there.
+    assert_same(run(3, work)[0], (torch.eye(2, 3), torch.zeros(2)), 0.3 if tracking else 0.05)
 
 
 def test_the_user_is_told_when_nothing_gossips_or_something_else_averages_too():
