@@ -27,11 +27,12 @@ def test_a_fast_rank_waits_for_a_slow_one_and_the_monitor_names_that(tmp_path):
     assert max(ends) - min(ends) < 0.8 and 1 in read_scalars(tmp_path)["pace/waited_for_rank"].values()
 
 
+@pytest.mark.second_stage
 def test_a_rank_that_ends_far_ahead_warns_once():
     def work(rank):
         optimizer = asynchronous([torch.zeros(10)], True)
         with recorded_warnings() as messages:
-            for _ in range(6 if rank else 100):
+            for _ in range(35 if rank else 500):
                 optimizer.step()
                 time.sleep(0.1 if rank else 0.005)
             optimizer.synchronize()

@@ -190,10 +190,7 @@ class Driver(StepCounter):
     def note_end(self, is_expected: bool = False) -> None:
         """Note that this rank has stopped stepping. Unless that ``is_expected``, warn once if others are far behind."""
         may_warn, self._may_end_early = self._may_end_early and not is_expected, False
-        # A neighbour's last exchange has newer counts than what it has published.
-        stepping = {node_id for node_id, progress in self._active.items() if progress.step_seconds}
-        others = [link.sender for link in self.gossip.links if link.connection.node_id in stepping]
-        message = early_end_warning(self._own_steps, self._together_at, others)
+        message = early_end_warning(self._own_steps, self.gossip.step_seconds, self._together_at, self._active.values())
         if message and may_warn and not self._has_warned_of_early_end:
             self._has_warned_of_early_end = True
             warnings.warn(message, stacklevel=1)

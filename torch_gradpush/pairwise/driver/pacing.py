@@ -4,8 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 
-from ..protocol.messages import Sender
-from .progress import Progress
+from .progress import PATIENCE_SECONDS, Progress
 
 _LEAD, _LEAD_STEPS = 0.01, 3
 _WORTH_A_WARNING_SECONDS = 3.0
@@ -46,10 +45,12 @@ class Pacer:
         return slowest if self.fraction > fraction + self._lead else None
 
 
-def early_end_warning(own: int, together_at: int, others: Iterable[Sender]) -> str | None:
+def early_end_warning(own: int, step_seconds: float, together_at: int, others: Iterable[Progress]) -> str | None:
     """Return a warning if this rank has stopped after its ``own`` steps, long before another has taken as many."""
     for other in others:
         is_far_behind = own - together_at > 1.5 * (other.own_step - together_at)
+        # Its count is a little old, and it may have made up a short lag since.
+        is_far_behind &= (own - other.own_step) * step_seconds > PATIENCE_SECONDS
         if is_far_behind and (own - other.own_step - 1) * other.step_seconds > _WORTH_A_WARNING_SECONDS:
             return (
                 f"this host has stopped after {own} steps, while another has taken only {other.own_step}. The others "
