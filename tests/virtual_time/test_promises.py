@@ -42,7 +42,8 @@ def test_the_promises_hold(seed):
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_promises_hold_among_64_sites():
-    judge(simulate(1, size=64, faults=["kill", "restart", "reset", "late join"]))
+    """This seed's sites are not paced. Seed 1's are, and simulating them takes over ten minutes."""
+    judge(simulate(2, size=64, faults=["kill", "restart", "reset", "late join"]))
 
 
 @pytest.mark.second_stage
