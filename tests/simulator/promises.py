@@ -8,6 +8,7 @@ import torch
 
 from torch_gradpush.pairwise.protocol.messages import Kind, parse
 from torch_gradpush.site.frames import Frame
+from torch_gradpush.site.session import split_frame
 
 WORK, ONE_MODEL, WAITS, MIXING = "no work is lost", "one model", "no wait is endless", "all of the model mixes"
 LR, BLOCK = 0.01, 128
@@ -73,7 +74,7 @@ class MixingProbe:
         return [(one, other) for one, other in pairs if other.name in one.neighbours and one.name in other.neighbours]
 
     def _note(self, source, sink, data):
-        if data[0] == Frame.EXCHANGE and (message := parse(memoryview(data)[1:])).kind == Kind.ANSWER:
+        if (message := _exchange_in(data)) and message.kind == Kind.ANSWER:
             self._carried[frozenset((source, sink))].update(range(*(end // BLOCK for end in message.chunk)))
 
     def unmixed(self):
@@ -85,6 +86,11 @@ class MixingProbe:
                 return f"the link of {one.name} and {other.name} has carried {carried} of {1 + len(before)} blocks"
             if (ratio := float((_gaps(one, other) / before).max())) > 0.5:
                 return f"a block's gap between {one.name} and {other.name} is still {ratio:.2f} of what it was"
+
+
+def _exchange_in(data):
+    frame, body = split_frame(data)
+    return parse(body) if frame == Frame.EXCHANGE else None
 
 
 def _gaps(one, other):
@@ -99,8 +105,7 @@ class Traffic:
         world.internet.taps.append(self._note)
 
     def _note(self, source, sink, data):
-        if data[0] == Frame.EXCHANGE:
-            message = parse(memoryview(data)[1:])
+        if message := _exchange_in(data):
             self.mismatches += message.kind == Kind.MISMATCH
             if message.kind == Kind.ANSWER:
                 self.mixed[frozenset((source, sink))] += message.chunk.length
