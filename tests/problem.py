@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated, gradient_push_hook
-from torch_gradpush.pairwise.protocol import chunk_cycle, gossip
+from torch_gradpush.pairwise.protocol import chunk_cycle
 from torch_gradpush.synchronous import bucket
 from torch_gradpush.topology import Schedule
 
@@ -28,7 +28,7 @@ def irregular(n):
 
 def small_chunks(size=128):
     """Give a small model several chunks and buckets, of which a few are in flight."""
-    chunk_cycle.LARGEST_CHUNK = gossip.LARGEST_CHUNK = chunk_cycle.SMALLEST_MESSAGE = size
+    chunk_cycle.LARGEST_CHUNK = chunk_cycle.LARGEST_DEVICE_CHUNK = chunk_cycle.SMALLEST_MESSAGE = size
     bucket.WIDTH = 3 * size
 
 

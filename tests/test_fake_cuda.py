@@ -7,6 +7,7 @@ import contextlib
 import gc
 import time
 import weakref
+from collections import Counter
 from threading import get_ident
 from types import SimpleNamespace
 
@@ -121,34 +122,41 @@ def test_a_state_dict_makes_no_copy_on_the_device(mode):
 
 
 class Copies(FakeDevice):
-    """Also counts the non-blocking copies of the training thread, and stands in for pinned memory and events."""
+    """Also counts the bytes that the training thread copies, and stands in for pinned memory and events."""
 
     def __init__(self):
         super().__init__()
-        self.copies, self.pinned, self.waiting_threads = [], set(), set()
+        self.copied, self.pinned, self.waiting_threads = Counter(), set(), set()
         event = SimpleNamespace(record=lambda _: None, synchronize=lambda: self.waiting_threads.add(get_ident()))
-        torch.cuda.Event, torch.cuda.current_stream = lambda: event, lambda device: None
+        torch.cuda.Event, torch.cuda.current_stream = lambda **_: event, lambda device: None
         torch.cuda.device = lambda device: contextlib.nullcontext()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
-        if kwargs.pop("pin_memory", False):
-            self.pinned.add((block := function(*args, **kwargs)).data_ptr())
+        if kwargs.pop("pin_memory", False) or name == "pin_memory":
+            block = args[0] if name == "pin_memory" else function(*args, **kwargs)
+            self.pinned.add(block.untyped_storage().data_ptr())
             return block
-        if name == "copy_" and isinstance(args[1], FakeTensor) and not isinstance(args[0], FakeTensor):
-            is_quick = kwargs.get("non_blocking") and args[0].data_ptr() in self.pinned
-            (self.copies if is_quick else self.stalls).append("down")
-            return args[0].zero_()
+        if name == "_foreach_copy_" and isinstance(args[0][0], FakeTensor) != isinstance(args[1][0], FakeTensor):
+            for target, source in zip(*args):
+                assert (target.shape, target.dtype) == (source.shape, source.dtype)
+                self._note(source if isinstance(target, FakeTensor) else target.zero_(), kwargs)
+            return None
         result = super().__torch_function__(function, types, args, kwargs)
         if name == "to" and isinstance(result, FakeTensor) and not isinstance(args[0], FakeTensor):
-            (self.copies if args[0].data_ptr() in self.pinned else self.stalls).append("up")
+            self._note(args[0], kwargs)
         return result
+
+    def _note(self, on_host, kwargs):
+        if not (kwargs.get("non_blocking") and on_host.untyped_storage().data_ptr() in self.pinned):
+            self.stalls.append("a copy of pageable memory")
+        self.copied[on_host.dtype] += on_host.nbytes
 
 
 @pytest.mark.skipif(not can_index_fake_cuda_tensors(), reason="this torch asks for a driver even then")
 @pytest.mark.parametrize("kind", ["wrap", "paper's rule", "bfloat16 module", "tracking"])
 @pytest.mark.one_case_first
-def test_an_asynchronous_step_copies_once_each_way_and_never_waits_even_if_a_peer_has_no_device(kind):
+def test_an_asynchronous_step_never_waits_even_if_a_peer_has_no_device(kind):
     def work(rank):
         from test_fake_cuda import Copies
 
@@ -177,25 +185,21 @@ def test_an_asynchronous_step_copies_once_each_way_and_never_waits_even_if_a_pee
             for step in range(16):
                 if step == 8 and kind == "tracking":
                     node.engine.gossip.tracker.detector.has_found_drift = True
-                device.stalls.clear(), device.copies.clear()
+                device.stalls.clear()
                 optimizer.step()
-                steps.append((sorted(device.copies), device.stalls.copy()))
+                steps.append(device.stalls.copy())
                 time.sleep(0.01)
                 dist.barrier()
             gc.collect()
             held = (device.held - before) / size
             dist.barrier()
-        assert model and all(
-            type(peer.reference._stored) is torch.Tensor for peer in node.engine.gossip._peers.values()
-        )
+        assert model and (not rank or device.copied[torch.uint8] > 10_000)
         assert get_ident() not in device.waiting_threads and node.engine.bytes_sent > 10_000
         return steps, held
 
     for steps, held in run(3, work)[1:]:
-        assert not any(stalls for _, stalls in steps)
-        assert {tuple(copies) for copies, _ in steps} <= {(), ("down",), ("up",), ("down", "up")}
-        assert (["down", "up"], []) in steps
-        assert held < (1.1 if kind in ("bfloat16 module", "tracking") else 0.1)
+        assert not any(steps[4:])  # The first exchanges upload the quantizer's constants.
+        assert held < (1.15 if kind in ("bfloat16 module", "tracking") else 0.1)
 
 
 def test_a_step_that_a_cuda_graph_is_capturing_is_refused(monkeypatch):

@@ -1,8 +1,8 @@
 """Recording the exchanges of real ranks, and replaying them on dense tensors."""
 
 import torch
+from coding import dequantize, quantize
 
-from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
 from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
 
 
@@ -26,9 +26,8 @@ def record_exchanges(log):
         return exchange
 
     def recorded_apply(self, link, exchange):
-        (signal,) = exchange._pairing.signals or [255]
-        factors = None if exchange.difference is None else (exchange.weight, signal)
-        log.append(("apply", link.connection.node_id, exchange.serial, factors))
+        weight = exchange.pairing.weights.item() if exchange.is_agreed else None
+        log.append(("apply", link.connection.node_id, exchange.serial, weight))
         note(self, link, exchange)
 
     PairwiseGossip._new_exchange, PairwiseGossip._note_traffic = recorded_start, recorded_apply
@@ -52,17 +51,15 @@ def replay(logs, width, lr, bits, wire_dtype=torch.float64):
                     steps[i] += 1
                 elif kind == "read":
                     d = z[i, detail].repeat(128)[:128] - r[i, j, detail[0]]  # A short block is filled up by repeating.
-                    d = dequantize(quantize(d, bits, serial), 128, bits, serial) if bits else d.to(wire_dtype)
+                    d = dequantize(quantize(d, bits, serial), bits, serial) if bits else d.to(wire_dtype)
                     sent[i, j, serial] = detail, d, steps[i]
                 elif detail is not None:
                     if (j, i, serial) not in sent:
                         break
                     (columns, own, read_at), (_, theirs, _) = sent[i, j, serial], sent[j, i, serial]
-                    weight, signal = detail
-                    difference = (theirs - own) * (torch.tensor(signal, dtype=own.dtype) / 255)
-                    z[i, columns] += weight * difference.double()[: len(columns)]
+                    z[i, columns] += ((theirs - own) * torch.tensor(detail, dtype=own.dtype))[: len(columns)]
                     r[i, j, columns[0]] += (own + theirs) / 2 if bits else 0
-                    weights[i, j, serial] = weight * signal / 255
+                    weights[i, j, serial] = detail
                     ages.add(steps[i] - read_at)
                 log.pop(0)
         assert sum(map(len, logs)) < before, "an exchange was applied before the peer had read its chunk"

@@ -4,8 +4,10 @@ from collections import deque
 
 import torch
 
+from torch_gradpush.pairwise.driver.driver import Driver
 from torch_gradpush.pairwise.interfaces import Neighbour
-from torch_gradpush.pairwise.parameters.local import LocalParameters
+from torch_gradpush.pairwise.parameters.local_ranks import LocalRanks
+from torch_gradpush.pairwise.parameters.shared import SharedParameters
 from torch_gradpush.pairwise.protocol.arithmetic import Encoding
 from torch_gradpush.pairwise.protocol.gossip import Activity, PairwiseGossip
 from torch_gradpush.pairwise.runtime import Runtime
@@ -40,11 +42,21 @@ class InTurn(Runtime):
 
 
 class Node:
-    def __init__(self, node_id, tensors, bits, dtype, tracking, runtime):
+    """With ``like_a_device``, the arithmetic is done in the step and in large batches, as for a GPU."""
+
+    def __init__(self, node_id, tensors, bits, dtype, tracking, runtime, like_a_device):
         self.node_id, self.tensors, self.neighbours, self.steps = node_id, tensors, {}, 0
-        self.parameters, self.gossip = LocalParameters(tensors), PairwiseGossip(self.neighbours.copy, runtime)
-        tracker = Tracker(self.parameters.track(may_lend=False), is_plain_sgd=False) if tracking else None
-        self.gossip.start(self.parameters, Encoding(dtype, bits), 0, tracker)
+        shared = SharedParameters(tensors, LocalRanks(None))
+        if like_a_device:
+            shared.device.is_host, shared.device.batch = False, 1 << 25
+            shared.device.fetch = lambda tensors, deliver: deliver(tensors)
+        self.parameters, self.driver = shared.own, Driver(self, runtime, None)
+        tracker = Tracker(self.parameters.track(), is_plain_sgd=False) if tracking else None
+        self.driver.use(shared, Encoding(dtype, bits), tracker, str)
+        self.gossip = self.driver.gossip = PairwiseGossip(self.neighbours.copy, runtime)
+        self.driver.restart(0, 0)
+
+    kind, name_of = "node", str
 
     def step(self, exchanges=True):
         self.steps = max(self.steps + 1, self.gossip.heard_step)
@@ -52,16 +64,19 @@ class Node:
 
     def values(self):
         """The exact values, in their logical order."""
-        exact = map(self.parameters.exact, range(len(self.tensors)))
+        exact = self.parameters.exact([*range(len(self.tensors))])
         return torch.cat([(torch.view_as_real(z) if z.is_complex() else z).flatten().double() for z in exact])
 
 
 class Network:
     """A node for each list of tensors. They step in turns that the test chooses, on links with no delay."""
 
-    def __init__(self, models, bits, edges=KITE, dtype=torch.float32, tracking=False):
+    def __init__(self, models, bits, edges=KITE, dtype=torch.float32, tracking=False, devices=()):
         self.runtime = InTurn()
-        self.nodes = [Node(index, tensors, bits, dtype, tracking, self.runtime) for index, tensors in enumerate(models)]
+        self.nodes = [
+            Node(index, tensors, bits, dtype, tracking, self.runtime, index in devices)
+            for index, tensors in enumerate(models)
+        ]
         for position, ends in enumerate(edges):
             for own, other in (ends, ends[::-1]):
                 pipe = Pipe(self.nodes[own], self.nodes[other])

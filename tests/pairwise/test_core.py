@@ -9,22 +9,23 @@ from in_memory import KITE, Network
 from problem import assert_same
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_gradpush.pairwise.interfaces import Correction, Plan
+from torch_gradpush.pairwise.device import Device
+from torch_gradpush.pairwise.interfaces import Correction
 from torch_gradpush.pairwise.layout import Chunk
-from torch_gradpush.pairwise.parameters.chunk_memory import ChunkMemory
 from torch_gradpush.pairwise.parameters.local import LocalParameters
 from torch_gradpush.pairwise.parameters.remainders import exact_value, rounded_and_remainder
 from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK
 
 
+@pytest.mark.parametrize("devices", [(), (1, 2)])
 @pytest.mark.parametrize("bits", [None, 2, 4, 8])
-def test_nodes_whose_dtypes_and_memory_formats_differ_reach_their_mean_with_no_process_group(bits):
+def test_nodes_whose_dtypes_and_memory_formats_differ_reach_their_mean_with_no_process_group(bits, devices):
     torch.manual_seed(0)
     models = [[torch.randn(6, 5, 3, 3), torch.randn(()), torch.randn(0, 2), torch.randn(300)] for _ in range(4)]
     models[1][0] = models[1][0].to(memory_format=torch.channels_last)
     models[2] = [tensor.bfloat16() for tensor in models[2]]
     models[3] = [tensor.double() for tensor in models[3]]
-    network = Network(models, bits)
+    network = Network(models, bits, devices=devices)
     mean = network.values().mean(0)
     for step in range(240):
         network.step(only=None if step % 3 else (0, 1, 2))
@@ -51,11 +52,13 @@ def test_any_chunk_of_tensors_in_any_memory_format_is_read_and_corrected_in_logi
     firsts = [sum(sizes[:index]) + start for index, size in enumerate(sizes) for start in range(0, size, 128)]
     for _ in range(10):
         first, last = sorted(chance.sample(range(len(firsts) + 1), 2))
-        chunk, read, elements = Chunk(128 * first, 128 * last), [], slice(firsts[first], [*firsts, None][last])
-        difference = torch.randn_like(expected[elements])
-        parameters.run(Plan([Correction(chunk, difference, 0.5, [])], [(chunk, read.append)]))
-        expected[elements] += 0.5 * difference
-        assert_same([flat(), *read], [expected, expected[elements]], 1e-6)
+        chunk, elements = Chunk(128 * first, 128 * last), slice(firsts[first], [*firsts, None][last])
+        is_used = torch.arange(128) < torch.tensor([*firsts, sum(sizes)]).diff()[first:last, None]
+        rows, read = torch.randn(2, last - first, 128)
+        parameters.correct([Correction(chunk, [], [], 0)], rows)
+        parameters.copy_to(parameters.layout.parts([chunk], read))
+        expected[elements] += rows[is_used]
+        assert_same([flat(), read[is_used], parameters.read(chunk)], [expected, *[expected[elements]] * 2], 1e-6)
 
 
 class Touched(TorchDispatchMode):
@@ -75,7 +78,8 @@ def test_a_step_works_only_on_the_chunks_in_play(dtype):
     parameters = LocalParameters([torch.zeros(64, 64, 3, 3, dtype=dtype).to(memory_format=torch.channels_last)])
     chunk = Chunk(1024, 2048)
     with Touched() as touched:
-        parameters.run(Plan([Correction(chunk, torch.ones(1024), 0.5, [])], [(chunk, len)]))
+        parameters.correct([Correction(chunk, [], [], 0)], rows := torch.ones(8, 128))
+        parameters.copy_to(parameters.layout.parts([chunk], rows))
     assert touched.largest == 1024
 
 
@@ -166,11 +170,11 @@ def test_a_steadily_slow_node_never_catches_up_so_the_sum_is_conserved(slowness)
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_chunk_s_memory_is_lent_again_only_once_no_view_of_it_is_left(dtype):
-    memory = ChunkMemory(dtype)
-    first = memory.cat([torch.ones(LARGEST_CHUNK // 2, dtype=dtype)] * 2)
+    memory = Device(torch.device("cpu"), dtype)
+    first = memory.rows(LARGEST_CHUNK).fill_(1)
     address, view = first.data_ptr(), first.view(-1, 128)[1].numpy()
     del first
-    second = memory.empty(LARGEST_CHUNK).zero_()
+    second = memory.rows(LARGEST_CHUNK).zero_()
     assert second.dtype == dtype and view.tolist() == [1] * 128
     del view
-    assert memory.empty(LARGEST_CHUNK - 5).data_ptr() == address
+    assert memory.rows(LARGEST_CHUNK - 128).data_ptr() == address

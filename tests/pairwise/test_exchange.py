@@ -4,31 +4,31 @@ import random
 
 import pytest
 import torch
+from coding import CPU, dequantize, encoded, quantize
 from problem import assert_same
 
-from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
 from torch_gradpush.pairwise.layout import Chunk, Layout
-from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing, available_weight
+from torch_gradpush.pairwise.protocol.arithmetic import Encoding, available_weight, mix, signals_of
 from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK, ChunkCycle
-from torch_gradpush.pairwise.protocol.reference import new_reference
+from torch_gradpush.pairwise.protocol.reference import Reference, ReferenceRows
 
 
 @pytest.mark.parametrize(("bits", "error"), [(2, 0.1188), (4, 0.01154), (8, 0.000088)])
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e15])
 def test_the_quantizer_reaches_the_error_of_the_best_uniform_quantizer_for_a_gaussian(bits, error, scale):
-    values = torch.randn(100_003, generator=torch.Generator().manual_seed(bits))
+    values = torch.randn(782 * 128, generator=torch.Generator().manual_seed(bits))
     data = quantize(values * scale, bits, seed=5)
-    restored = dequantize(data, len(values), bits, seed=5) / scale
-    assert len(data) == 782 * (16 * bits + 2)
+    restored = dequantize(data, bits, seed=5) / scale
+    assert data.shape == (782, 16 * bits + 2)
     assert float((restored - values).square().mean()) == pytest.approx(error, rel=0.15)
 
 
 def test_dequantizing_does_not_depend_on_the_matmul_precision():
     data = quantize(torch.randn(4096), 8, 0)
-    exact = dequantize(data, 4096, 8, 0)
+    exact = dequantize(data, 8, 0)
     try:
         torch.set_float32_matmul_precision("medium")
-        assert torch.equal(dequantize(data, 4096, 8, 0), exact)
+        assert torch.equal(dequantize(data, 8, 0), exact)
     finally:
         torch.set_float32_matmul_precision("highest")
 
@@ -41,15 +41,17 @@ def test_two_ranks_get_opposite_corrections_and_equal_references_and_converge_fr
     z *= torch.rand(length, generator=generator) < chance.choice([0.02, 1])
     z += chance.choice([0, 100]) * torch.randn(length, generator=generator)
     layout, dtype = Layout([length]), chance.choice([torch.float32, torch.bfloat16])
-    chunk, references = Chunk(0, layout.width), [new_reference(layout, dtype) for _ in z]
+    chunk, references = Chunk(0, layout.width), [Reference(layout, dtype) for _ in z]
     mean, gap = z.mean(0), (z[0] - z[1]).norm()
     for serial in range(60):
-        ends = [Pairing(chunk, [length], Encoding(dtype, bits), serial, reference) for reference in references]
-        first, second = (end.encode(row.clone()) for end, row in zip(ends, z))
-        difference = ends[0].mix(second)
-        opposite = ends[1].mix(first, ends[0].signals)
-        assert torch.equal(difference, -opposite) and torch.equal(*(item.read(chunk) for item in references))
-        z += torch.stack([difference, opposite]).double() / 2
+        asking, _ = encoded(layout, chunk, z[0], Encoding(dtype, bits), serial, references[0])
+        answering, figures = encoded(layout, chunk, z[1], Encoding(dtype, bits), serial, references[1], asking.own)
+        asking.theirs, asking.weights = answering.own, signals_of(answering, figures)[0] / 510
+        answering.weights = asking.weights
+        corrections = torch.stack([mix([end], CPU).flatten()[:length] for end in (asking, answering)])
+        assert torch.equal(corrections[0], -corrections[1])
+        assert torch.equal(*(ReferenceRows([(item, chunk)], CPU).read() for item in references))
+        z += corrections
         assert (z[0] - z[1]).norm() <= 1.5 * gap + 1e-4  # a jump's error never reaches the parameters
     assert_same(z.mean(0), mean)
     assert (z[0] - z[1]).norm() <= 1e-3 * gap + 1e-4

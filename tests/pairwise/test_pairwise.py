@@ -15,6 +15,7 @@ from problem import assert_same, asynchronous, irregular, recorded_warnings, sma
 from ranks import die, run
 
 from torch_gradpush import PeerError, save_checkpoint
+from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
 from torch_gradpush.topology import Lossy, Schedule, Topology
 
@@ -203,7 +204,7 @@ def test_zero_starts_jumps_and_damaged_references_cost_two_bits_and_the_ranks_st
         for step, jump in enumerate((noise[rank], 100 * noise[3] + noise[rank], noise[rank]), 1):
             z += jump
             if step == 3 and rank == 0:
-                optimizer._node.engine.gossip._peers[1].reference._stored[5000:] += 1
+                optimizer._node.engine.gossip._peers[1].reference.views(Chunk(5120, 19_968))[0][0].add_(1)
             for _ in optimizer.job_steps(150 * step):
                 optimizer.step()
                 time.sleep(0.003)

@@ -15,11 +15,7 @@ from ranks import die, run
 from torch import nn
 
 from torch_gradpush import GossipDataParallel, GradientPush, load_checkpoint, save_checkpoint
-from torch_gradpush.pairwise.interfaces import Correction, Plan
-from torch_gradpush.pairwise.layout import Chunk
-from torch_gradpush.pairwise.parameters.local import LocalParameters
 from torch_gradpush.pairwise.tracking.detector import DriftDetector
-from torch_gradpush.pairwise.tracking.tracker import Tracker
 from torch_gradpush.topology import Schedule
 
 KITE = Schedule([[(0, 1), (1, 2)], [(2, 0), (2, 3)], [(3, 2)]])
@@ -218,12 +214,15 @@ def test_tracking_works_however_the_optimizer_reads_its_gradients():
 def test_the_drift_test_weighs_two_neighbours_alike_whatever_their_loss_scales_and_signs():
     slopes = []
     for scale, stepsize in ((1, 0.1), (1024, 0.1), (-8, -0.1)):
-        parameters, chunk = LocalParameters([z := torch.zeros(3)]), Chunk(0, 128)
-        z.grad = scale * torch.tensor([1.0, 2, 3])
-        with Tracker(parameters.track(may_lend=False), False).correcting({z: stepsize}, abs(scale), [chunk]):
+        z = torch.zeros(3)
+        network = in_memory.Network([[z], [torch.ones(3)]], None, [(0, 1)], tracking=True)
+        node, z.grad = network.nodes[0], scale * torch.tensor([1.0, 2, 3])
+        network.step()
+        with node.driver.correcting({z: stepsize}, abs(scale), False):
             z.grad.zero_()
-        parameters.run(Plan([Correction(chunk, torch.ones(3), 0.5, [])], [], slopes.append))
-    assert torch.cat(slopes).tolist() == [6, 6, 6]
+        node.step()
+        slopes.append(node.gossip.tracker.detector.slopes[1])
+    assert slopes == [6, 6, 6]
 
 
 def _graph(name):
@@ -247,7 +246,7 @@ def _descend_in_memory(edges, lr, tracking, every, steps):
     for step in range(steps):
         for node, z, momentum, (curvature, centre) in zip(network.nodes, zs, momenta, objectives):
             z.grad = curvature * (z - centre)
-            with node.gossip.correcting({z: lr}):
+            with node.driver.correcting({z: lr}, None, False):
                 z -= lr * momentum.mul_(0.9).add_(z.grad)
             moved -= lr * momentum
             node.step(exchanges=step % every == 0)
@@ -279,7 +278,7 @@ def test_the_offset_is_used_only_on_fast_links_and_leaves_the_sum_as_it_was():
     for every in (1, 8):
         network, moved = _descend_in_memory(in_memory.KITE, 0.01, True, every, 80 * every)
         assert all(node.gossip.tracker.generation for node in network.nodes)
-        assert any(node.gossip._offset for node in network.nodes) == (every == 1)
+        assert any(node.parameters.offset for node in network.nodes) == (every == 1)
         network.settle()
         assert_same(network.values().sum(0), moved, 1e-3)
 
@@ -301,6 +300,6 @@ def test_drift_is_found_after_twenty_signs_from_one_link_or_from_all_together(di
     detector, found_at = DriftDetector(), None
     for count in range(1, 200):
         link = Mock(connection=Mock(node_id=(node_id := (count - 1) % 6)), sender=Mock(slope=0.0))
-        detector.note_slopes([link], torch.tensor([1.0 if node_id in differing else -1.0]))
+        detector.note_slopes([link], [0.5], [torch.tensor([1.0 if node_id in differing else -1.0])])
         found_at = found_at or (count if detector.has_found_drift else None)
     assert found_at == exchanges

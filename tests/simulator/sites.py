@@ -21,8 +21,8 @@ from torch_gradpush.site.member import Member, Place
 from torch_gradpush.site.model import SharedModel
 
 TIMEOUT = 10.0
-_WORK = {"_send_request": 0.4, "_take_answer": 0.6, "_send_answer": 1.0}
-"""Both ends of an exchange do the same arithmetic, which the asking one does in two parts."""
+_ENCODING, _MIXING = 0.4, 0.6
+"""The shares of an exchange's arithmetic. The asking end mixes in a job of its own."""
 
 
 @dataclass
@@ -70,9 +70,12 @@ class SimulatedSite:
         shared, ranks = SharedModel(self.model, LocalRanks(None)), LocalRanks(None)
         options = Options.for_wrapping(period=AUTO, **{"wire_bits": 2, "timeout": TIMEOUT} | script.options)
         self.timeout = options.timeout
+        parameters = SharedParameters(shared.params, ranks)
+        if script.device_lag:
+            _slow_down(parameters.device, self._loop, script.device_lag * script.step_seconds)
         self.member = Member(
             shared,
-            _OnSlowDevice(shared.params, ranks, self._loop, script.device_lag * script.step_seconds),
+            parameters,
             options,
             Place(script.name, self.host, [f"{peer}:{PORT}" for peer in script.peers]),
             _VirtualRuntime(self._loop, self._chance, script.elements_a_second),
@@ -145,7 +148,7 @@ class SimulatedSite:
         for param in group["params"]:
             param.grad = self.script.gradient(param.detach())
         self.driver.notice_loads()
-        with self.driver.correcting(dict.fromkeys(group["params"], group["lr"])):
+        with self.driver.correcting(dict.fromkeys(group["params"], group["lr"]), None, True):
             self.optimizer.step()
         self.step_times.append(self._loop.time())
         await self._wait_out(self.driver.step(self.driver.next_step()))
@@ -166,9 +169,18 @@ class _VirtualRuntime:
         self._free_at, self._is_stopped = 0.0, False
 
     def submit(self, function, *arguments):
-        elements = arguments[0].chunk.length * _WORK.get(function.__name__, 0) if hasattr(arguments[0], "chunk") else 0
+        elements = 0
+        if function.__name__ == "_take_answer":
+            elements = _MIXING * arguments[0].chunk.length
+        elif function.__name__ in ("_send", "encode_on_worker") and isinstance(arguments[0], list):
+            elements = sum(item.chunk.length * (1 if item.is_answer else _ENCODING) for item, _ in arguments[0])
         self._free_at = max(self._free_at, self.now()) + elements / self._speed
-        self._loop.call_at(self._free_at, lambda: self._is_stopped or function(*arguments))
+        self._loop.call_at(self._free_at, self._work, function, arguments)
+
+    def _work(self, function, arguments):
+        if not self._is_stopped:
+            with torch.inference_mode():
+                function(*arguments)
 
     def paused(self):
         return contextlib.nullcontext()
@@ -180,25 +192,20 @@ class _VirtualRuntime:
         self._is_stopped = True
 
 
-class _OnSlowDevice(SharedParameters):
-    """What a step reads reaches the host ``lag`` seconds later."""
+def _slow_down(device, loop, lag):
+    """Have the arithmetic done in the step, as for a GPU. Its results reach the host ``lag`` seconds later."""
+    on_the_way = deque()
 
-    def __init__(self, params, ranks, loop, lag):
-        super().__init__(params, ranks)
-        self._loop, self._lag, self._on_the_way = loop, lag, deque()
+    def fetch(tensors, deliver):
+        on_the_way.append((loop.call_later(lag, deliver_oldest), deliver, tensors))
 
-    def run(self, plan):
-        reads = [(chunk, partial(self._delay, deliver)) for chunk, deliver in plan.reads]
-        super().run(plan._replace(reads=reads) if self._lag else plan)
-
-    def _delay(self, deliver, values):
-        self._on_the_way.append((self._loop.call_later(self._lag, self._deliver_oldest), deliver, values))
-
-    def _deliver_oldest(self):
-        event, deliver, values = self._on_the_way.popleft()
+    def deliver_oldest():
+        event, deliver, tensors = on_the_way.popleft()
         event.cancel()
-        deliver(values)
+        deliver(tensors)
 
-    def wait_for_deliveries(self):
-        while self._on_the_way:
-            self._deliver_oldest()
+    def wait():
+        while on_the_way:
+            deliver_oldest()
+
+    device.is_host, device.fetch, device.wait = False, fetch, wait

@@ -8,14 +8,16 @@ import ssl
 import struct
 import time
 
+import numpy as np
 import pytest
 import torch
+from coding import CPU, encoded
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from trainees import KEY, Trainee, free_address, steps, steps_until, vector
 
 from torch_gradpush.pairwise.layout import Chunk, Layout
-from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing
+from torch_gradpush.pairwise.protocol.arithmetic import Encoding, mix
 from torch_gradpush.pairwise.protocol.messages import Kind, Message, Sender
 from torch_gradpush.pairwise.protocol.reference import Reference
 from torch_gradpush.pairwise.protocol.validation import checked_message
@@ -27,8 +29,9 @@ LAYOUT, CHUNK = Layout([300]), Chunk(0, 384)
 
 
 def request(bits=2, values=None, **fields):
-    pairing = Pairing(CHUNK, [300], Encoding(torch.float32, bits), 1, None)
-    payload = pairing.encode(torch.ones(300) if values is None else values)
+    payload = encoded(LAYOUT, CHUNK, torch.ones(300) if values is None else values, Encoding(torch.float32, bits))[
+        0
+    ].own
     message = Message(Kind.REQUEST, 10**6, CHUNK, 0.5, payload=payload, bits=bits or 0)._replace(**fields)
     return message.header() + message.payload
 
@@ -102,9 +105,10 @@ def test_a_damaged_exchange_is_refused_or_gives_a_finite_correction(bits, change
     if parsed.kind == Kind.REQUEST:
         lengths = [segment.length for segment in LAYOUT.segments(parsed.chunk)]
         reference = Reference(LAYOUT, torch.float32) if encoding.keeps_references else None
-        pairing = Pairing(parsed.chunk, lengths, encoding, parsed.serial, reference)
-        pairing.encode(torch.zeros(sum(lengths)))
-        assert (parsed.weight * pairing.mix(parsed.payload)).isfinite().all()
+        own = torch.zeros(sum(lengths))
+        pairing, _ = encoded(LAYOUT, parsed.chunk, own, encoding, parsed.serial, reference, parsed.payload)
+        pairing.weights = np.full(len(lengths), parsed.weight)
+        assert mix([pairing], CPU).isfinite().all()
 
 
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text()

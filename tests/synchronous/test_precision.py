@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from coding import dequantize, quantize
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_gradpush.numerics.chunk_quantizer import dequantize, quantize
 from torch_gradpush.numerics.quantizer import Quantizer
 
 
@@ -22,13 +22,13 @@ class RoundedProducts(TorchDispatchMode):
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
 def test_both_quantizers_decode_exactly_at_a_lowered_precision_and_under_autocast(bits):
-    values = torch.randn(1, 5000, generator=torch.Generator().manual_seed(bits))
-    quantizer = Quantizer(bits, 5000, values.device)
+    values = torch.randn(1, 5120, generator=torch.Generator().manual_seed(bits))
+    quantizer = Quantizer(bits, 5120, values.device)
     signs = quantizer.signs("a test")
     codes, data = quantizer.encode(values, signs), quantize(values[0].clone(), bits, 7)
 
     def decoded():
-        return torch.stack([quantizer.decode(codes, signs, torch.float32)[0], dequantize(data, 5000, bits, 7)])
+        return torch.stack([quantizer.decode(codes, signs, torch.float32)[0], dequantize(data, bits, 7)])
 
     expected = decoded()
     with RoundedProducts() as mode:

@@ -62,7 +62,7 @@ def drop_a_correction(patch):
         take(self, answer, now)
         taken.append(self)
         if len(taken) == 100:
-            self.difference = None
+            self.pairing.weights *= 0
 
     patch.setattr(Exchange, "take_answer", take_all_but_one)
 

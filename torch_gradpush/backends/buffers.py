@@ -99,15 +99,15 @@ def _convert(source_part: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
     return getattr(_scratch, key)[: like.numel()].view(like.shape).copy_(source_part)
 
 
-def copy_to_host(target: torch.Tensor, source: torch.Tensor) -> Callable[[], None]:
-    """Start a copy from a device without stalling this thread. The function returned waits for it, on any thread."""
-    streams = torch.get_device_module(source.device)
-    target.copy_(source, non_blocking=True)
-    event = streams.Event()
-    event.record(streams.current_stream(source.device))
+def copy_to_host(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> Callable[[], None]:
+    """Start copies from a device without stalling this thread. The function returned waits for them, on any thread."""
+    streams = torch.get_device_module(device := sources[0].device)
+    torch._foreach_copy_(targets, sources, non_blocking=True)
+    event = streams.Event(blocking=True)  # The default would spin on a core.
+    event.record(streams.current_stream(device))
 
     def wait() -> None:
-        with streams.device(source.device):  # A thread that has no device set could open a context on the first GPU.
+        with streams.device(device):  # A thread that has no device set could open a context on the first GPU.
             event.synchronize()
 
     return wait

@@ -1,62 +1,94 @@
-"""The quantizer of the asynchronous mode: a cheaper form of the one in ``quantizer.py``, for flat tensors on the CPU.
+"""The quantizer of the asynchronous mode: a cheaper form of the one in ``quantizer.py``, for a matrix of blocks.
 
-An exchange quantizes once and dequantizes twice, on cores that training needs too. So this quantizer rotates groups of
-16 elements, which takes one matrix product, and it takes each block's scale from its norm without fitting it. The
-synchronous modes keep ``quantizer.py``, because their results depend on its every bit.
+An exchange quantizes once and dequantizes twice, on cores or a device that training needs too. So this quantizer
+rotates groups of 16 elements, which takes one matrix product, and it takes each block's scale from its norm without
+fitting it. The synchronous modes keep ``quantizer.py``, because their results depend on its every bit.
 
-Dequantizing is exact on any hardware and at any matmul precision, as the product only adds small integers.
+Dequantizing never rounds: it adds small integers, and multiplies the sums by a bfloat16. So it gives the same bits on
+any hardware and at any matmul precision. Autocast leaves the products alone, because they have an ``out``.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .quantizer import BLOCK, SPACING, hadamard, levels_of_bytes, random_signs
+from .quantizer import BLOCK, SPACING, hadamard, levels_of_bytes, quantized_bytes, random_signs
 
 RELATIVE_ERROR = {2: 0.135, 4: 0.0117, 8: 0.0001}
 """For Gaussian values, the squared error as a fraction of the squared norm of the dequantized values."""
 _GROUP = 16
 _ROTATIONS = 251
-_TINY = np.float32(1e-18)
-"""A block with a smaller norm has lost its squares to underflow, so it is scaled as if it had this norm."""
+_TINY = 1e-20
+"""A block with a smaller scale has lost its squares to underflow, so it is divided by this instead."""
+_WORDS = {2: (torch.int32, 0x01041040), 4: (torch.int16, 0x0110)}
+"""Multiplying a word of codes, one in each byte, by this number gathers them in its top byte."""
 
 
-@np.errstate(all="ignore")
-def quantize(values: torch.Tensor, bits: int, seed: int) -> bytes:
-    """Return each block's norm as a bfloat16, followed by the packed codes. ``values`` may be overwritten."""
-    if padding := -len(values) % BLOCK:
-        values = torch.nn.functional.pad(values, (0, padding))
-    blocks = values.float().view(-1, BLOCK)
-    norms = np.sqrt(np.einsum("ij,ij->i", blocks.numpy(), blocks.numpy()))
-    stored = ((norms.view(np.uint32) + 0x8000) >> 16).astype("<u2")
-    factors = (BLOCK / _GROUP) ** 0.5 / SPACING[bits] / np.maximum(_from_bfloat16(stored), _TINY)
-    rotated = blocks.mul_(torch.from_numpy(factors[:, None])).view(-1, _GROUP) @ _rotation(seed % _ROTATIONS)
-    codes = rotated.add_(2 ** (bits - 1)).clamp_(0, 2**bits - 1).numpy().astype(np.uint8)
-    # One multiplication gathers the codes in a word's bytes into its top byte.
-    count = 8 // bits
-    words = codes.view(f"<u{count}")
-    words *= sum(1 << (8 * (count - 1 - index) + bits * index) for index in range(count))
-    words >>= 8 * (count - 1)
-    return stored.tobytes() + words.astype(np.uint8).tobytes()
+class Rotation(NamedTuple):
+    """A group is multiplied by random signs and a Hadamard matrix. The transpose undoes that, but for a factor."""
+
+    matrix: Tensor
+    signs: Tensor | None = None
+    """A row for each block. If all blocks have the same signs, those are part of the ``matrix``, which saves a pass."""
 
 
-def dequantize(data: bytes | memoryview, length: int, bits: int, seed: int) -> torch.Tensor:
-    """Return the ``length`` float32 elements that the result of ``quantize`` stands for."""
-    blocks = -(-length // BLOCK)
-    scales = _from_bfloat16(np.frombuffer(data, "<u2", blocks)) * np.float32(
-        SPACING[bits] / 2 / (BLOCK * _GROUP) ** 0.5
-    )
-    levels = levels_of_bytes(bits).numpy().take(np.frombuffer(data, np.uint8, offset=2 * blocks), mode="clip")
-    values = torch.from_numpy(levels.view(np.float32).reshape(-1, _GROUP)) @ _rotation(seed % _ROTATIONS).T
-    return values.view(-1, BLOCK).mul_(torch.from_numpy(scales[:, None])).view(-1)[:length]
+def signs_of(seed: int) -> np.ndarray:
+    return _all_signs()[seed % _ROTATIONS]
+
+
+def matrix_of(seed: int | None) -> np.ndarray:
+    """Return the Hadamard matrix, with the signs of the ``seed`` if there is one."""
+    return hadamard(_GROUP).numpy() * (1 if seed is None else signs_of(seed)[:, None])
+
+
+def quantize(blocks: Tensor, bits: int, rotation: Rotation) -> Tensor:
+    """Return a row of bytes for each of the float32 ``blocks``, which are overwritten: its codes, then its scale."""
+    norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
+    scales = norms.mul_(SPACING[bits] / 2 / (BLOCK * _GROUP) ** 0.5).bfloat16()
+    _scale(blocks, scales.float().clamp_(min=_TINY).mul_(2 * _GROUP).reciprocal_(), rotation.signs)
+    # Casting through int16 is several times faster than the direct cast from float.
+    codes = _times(blocks, rotation.matrix).add_(2 ** (bits - 1)).clamp_(0, 2**bits - 1).short().byte()
+    if bits in _WORDS:
+        dtype, factor = _WORDS[bits]
+        codes = codes.view(dtype).mul_(factor).bitwise_right_shift_(8 * (dtype.itemsize - 1)).byte()
+    return torch.cat([codes, scales.view(torch.uint8)], 1)
+
+
+def dequantize(data: Tensor, bits: int, rotation: Rotation) -> Tensor:
+    """Return the float32 blocks that the result of ``quantize`` stands for."""
+    codes, scales = data.split_with_sizes([data.shape[1] - 2, 2], 1)
+    levels = _levels(data.device, bits).index_select(0, codes.int().view(-1)).view(torch.float32)
+    levels = _times(levels, rotation.matrix.T)
+    return _scale(levels, scales.view(torch.bfloat16), rotation.signs)
+
+
+def largest_scale(data: bytes | memoryview, bits: int) -> float:
+    """Return the largest magnitude of a scale in these rows of bytes, or NaN if there is one."""
+    words = np.frombuffer(data, "<u2").reshape(-1, quantized_bytes(BLOCK, bits) // 2)[:, -1]
+    return float(np.uint32(int((words & 0x7FFF).max()) << 16).view(np.float32))
+
+
+def _times(blocks: Tensor, matrix: Tensor) -> Tensor:
+    groups = blocks.view(-1, _GROUP)
+    return torch.mm(groups, matrix, out=torch.empty_like(groups)).view(-1, BLOCK)
+
+
+def _scale(blocks: Tensor, factors: Tensor, signs: Tensor | None) -> Tensor:
+    if signs is None:
+        return blocks.mul_(factors.float())
+    blocks.view(-1, BLOCK // _GROUP, _GROUP).mul_((signs[: blocks.shape[0]] * factors).unsqueeze(1))
+    return blocks
 
 
 @functools.cache
-def _rotation(index: int) -> torch.Tensor:
-    """Return a Hadamard matrix with random signs on its rows. Its transpose is its inverse but for a factor of 16."""
-    return random_signs(f"rotation {index}", _GROUP)[:, None] * hadamard(_GROUP)
+@torch.inference_mode(False)
+def _levels(device: torch.device, bits: int) -> Tensor:
+    return levels_of_bytes(bits).to(device, non_blocking=True)
 
 
-def _from_bfloat16(bits: np.ndarray) -> np.ndarray:
-    return (bits.astype(np.uint32) << 16).view(np.float32)
+@functools.cache
+def _all_signs() -> np.ndarray:
+    return random_signs("rotations", _ROTATIONS * _GROUP).numpy().reshape(-1, _GROUP)

@@ -6,51 +6,49 @@ from typing import NamedTuple, Protocol
 import torch
 
 from ..backends import Connection
+from .device import Device
 from .layout import Chunk, Layout
-
-Deliver = Callable[[torch.Tensor], None]
-"""A function that takes a flat tensor on the host, which it may overwrite. It may be called on any thread."""
 
 
 class Correction(NamedTuple):
-    """``z += weight * difference`` on one chunk."""
+    """What tracking learns from the correction ``c`` of a chunk."""
 
     chunk: Chunk
-    difference: torch.Tensor
-    weight: float
+    blocks: list[int]
+    """How many each tensor has in the chunk."""
     gains: list[float]
-    """With tracking, ``h += gain * weight * difference`` too, with a gain for each tensor in the chunk."""
-
-
-class Plan(NamedTuple):
-    """All that one step asks of the parameters. The reads see the corrections."""
-
-    corrections: list[Correction]
-    reads: list[tuple[Chunk, Deliver]]
-    on_slopes: Deliver | None = None
-    """Takes the inner product of each correction's difference with this step's gradients, if there are any."""
+    """``h += gain * c``, with a gain for each tensor, or with none at all."""
+    gamma: float
+    """The offset moves towards ``gamma * c``."""
 
 
 class Parameters(Protocol):
-    """The tensors that are gossiped."""
+    """The tensors that are gossiped. Some chunks of them are a matrix on the ``device``, with a block in each row.
+
+    Only ``largest_magnitude`` may wait for the device.
+    """
 
     layout: Layout
-    stored_dtype: torch.dtype
-    """The narrowest real dtype that holds all the tensors."""
-    dtype: torch.dtype
-    """The dtype of the chunks that are read, which is float32 or wider."""
+    device: Device
+    largest_magnitude: Callable[[], float]
+    take_back_offset: Callable[[], None]
 
-    def run(self, plan: Plan) -> None:
-        """Carry out the plan without waiting for a device."""
+    @property
+    def has_offset(self) -> bool: ...
 
-    def wait_for_deliveries(self) -> None:
-        """Block until all that the plans have read has been delivered."""
+    def prepare(self) -> None:
+        """Get ready for corrections."""
 
-    def largest_magnitude(self) -> float:
-        """Return the largest magnitude of an element. This may wait for a device."""
+    def correct(self, corrections: list[Correction], rows: torch.Tensor) -> None:
+        """Add the ``rows`` to chunks that do not overlap."""
 
-    def read(self, chunk: Chunk) -> torch.Tensor:
-        """Return a copy of the chunk's values, on any device."""
+    def gather(
+        self, chunks: list[Chunk], gradient_factors: dict[int, float] | None = None
+    ) -> Callable[[], torch.Tensor]:
+        """Copy the chunks, without tracking's offset, or else the gradients at some positions times their factors.
+
+        The function returned gives that copy. On the CPU it may block, and any thread may call it.
+        """
 
 
 class Neighbour(NamedTuple):

@@ -2,13 +2,16 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..numerics.quantizer import BLOCK
+
+_T = TypeVar("_T")
 
 
 class Chunk(NamedTuple):
@@ -20,6 +23,13 @@ class Chunk(NamedTuple):
     @property
     def length(self) -> int:
         return self.stop - self.start
+
+    @property
+    def rows(self) -> range:
+        return range(self.start // BLOCK, self.stop // BLOCK)
+
+    def indices_in(self, rows: list[int]) -> range:
+        return range(bisect.bisect_left(rows, self.start // BLOCK), bisect.bisect_left(rows, self.stop // BLOCK))
 
     def overlaps(self, other: "Chunk") -> bool:
         return self.start < other.stop and other.start < self.stop
@@ -46,7 +56,10 @@ class Layout:
 
     def __init__(self, sizes: list[int]) -> None:
         self.sizes, self.starts = sizes, [0, *itertools.accumulate(map(whole_blocks, sizes))]
-        self.width = self.starts[-1]
+        self.width, self._origins = self.starts[-1], self.starts
+        self.short_rows = [(start + size) // BLOCK for start, size in zip(self.starts, sizes) if size % BLOCK]
+        self.short_lengths = [size % BLOCK for size in sizes if size % BLOCK]
+        """The last blocks that their tensors do not fill, and how many elements each has."""
 
     def segments(self, chunk: Chunk) -> list[Segment]:
         starts = self.starts
@@ -55,6 +68,18 @@ class Layout:
             for position in range(bisect.bisect_right(starts, chunk.start) - 1, bisect.bisect_left(starts, chunk.stop))
             if (size := self.sizes[position])
         ]
+
+    def parts(self, chunks: list[Chunk], rows: Tensor) -> list[tuple[Segment, Tensor]]:
+        """Return the chunks' segments, each with a flat view of its place in the matrix of those chunks."""
+        segments: list[Segment] = []
+        cuts: list[int] = []
+        offset = 0
+        for chunk in chunks:
+            for position, start, stop in (own := self.segments(chunk)):
+                origin = offset + self._origins[position] - chunk.start
+                cuts += origin + start, origin + stop
+            segments, offset = segments + own, offset + chunk.length
+        return [*zip(segments, rows.view(-1).tensor_split(cuts)[1::2])]
 
     def chunks(self, length: int) -> Iterator[Chunk]:
         """Yield the whole row in chunks of that length."""
@@ -67,25 +92,46 @@ class ShardLayout(Layout):
     def __init__(self, whole: Layout, ranges: list[tuple[int, int]]) -> None:
         self._whole, self._ranges = whole, ranges
         self.sizes, self.starts, self.width = [stop - start for start, stop in ranges], whole.starts, whole.width
+        self._origins = [start + first for start, (first, _) in zip(whole.starts, ranges)]
 
     def segments(self, chunk: Chunk) -> list[Segment]:
-        return [own for segment in self._whole.segments(chunk) if (own := self.own_part(segment))]
+        return [own for segment in self._whole.segments(chunk) if (own := self._own_part(segment))]
 
-    def own_part(self, segment: Segment) -> Segment | None:
+    def _own_part(self, segment: Segment) -> Segment | None:
         """Return what this rank holds of a segment of the whole model, counted from the start of its shard."""
         first, last = self._ranges[segment.position]
         start, stop = max(segment.start, first), min(segment.stop, last)
         return Segment(segment.position, start - first, stop - first) if start < stop else None
 
-    def views(self, chunk: Chunk, values: Tensor) -> list[Tensor]:
-        """Return the parts of the whole chunk's ``values`` that this rank holds."""
-        views, offset = [], 0
-        for segment in self._whole.segments(chunk):
-            if own := self.own_part(segment):
-                start = offset + own.start + self._ranges[segment.position][0] - segment.start
-                views.append(values[start : start + own.length])
-            offset += segment.length
-        return views
+
+def rows_among(rows: list[int], chunks: list[Chunk]) -> list[tuple[int, int]]:
+    """Return the index of each of the sorted ``rows`` that lies in a chunk, and its place in the chunks' matrix."""
+    found, offset = [], 0
+    for chunk in chunks:
+        found += [(index, offset + rows[index] - chunk.start // BLOCK) for index in chunk.indices_in(rows)]
+        offset += chunk.length // BLOCK
+    return found
+
+
+def grouped(items: Iterable[_T], key: Callable[[_T], Hashable]) -> list[list[_T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return [*groups.values()]
+
+
+def batches(items: Iterable[_T], size: Callable[[_T], int], most: int) -> Iterator[list[_T]]:
+    """Yield the items in order, in lists whose sizes add up to at most ``most``, unless a single one is larger."""
+    batch: list[_T] = []
+    total = 0
+    for item in items:
+        if batch and total + size(item) > most:
+            yield batch
+            batch, total = [], 0
+        batch.append(item)
+        total += size(item)
+    if batch:
+        yield batch
 
 
 def local(tensor: Tensor) -> Tensor:

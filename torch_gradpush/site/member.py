@@ -96,7 +96,7 @@ class Member:
         self._encoding = Encoding(options.wire_dtype or torch.float32, options.wire_bits)
         self.driver = Driver(self, runtime, options.total_steps)
         self._gossip, self._layout, names = self.driver.gossip, parameters.layout, [*model.named]
-        tracker = Tracker(parameters.own.track(may_lend=False), is_plain_sgd=False) if options.tracking else None
+        tracker = Tracker(parameters.own.track(), is_plain_sgd=False) if options.tracking else None
         self.driver.use(parameters, self._encoding, tracker, lambda position: f"parameter {names[position]!r}")
         self.driver.restart(0, loads=0)
         self.network = Network(self, place.endpoint, place.peers, runtime, min(options.timeout, _LONGEST_SILENCE))
@@ -217,7 +217,7 @@ class Member:
         for session in self._ready:
             session.abort()
         self._lineage, self._ready = lineage, []
-        self.driver.parameters.drop_deferred_corrections()
+        self.driver.parameters.drop_pending_corrections()
         self.driver.note_load()
         self.driver.restart(step, loads=None)
         self._digest = self._digest and self._model.digest()

@@ -6,9 +6,11 @@ from concurrent.futures import Future
 
 import torch
 
+from ..numerics.quantizer import BLOCK
+from ..pairwise.device import Device
 from ..pairwise.layout import Chunk, Layout, whole_blocks
-from ..pairwise.protocol.arithmetic import in_blocks
-from ..pairwise.protocol.reference import Reference
+from ..pairwise.protocol.arithmetic import fill_gaps
+from ..pairwise.protocol.reference import Reference, ReferenceRows
 from . import copies
 from .copies import PIECE
 from .frames import End, Frame, encode
@@ -59,4 +61,7 @@ def upload_offer(offer: Offer | None, what: str) -> Upload:
 
 def write_reference(reference: Reference, start: int, values: torch.Tensor) -> None:
     if len(values):
-        reference.write(Chunk(start, start + whole_blocks(len(values))), in_blocks(values, [len(values)]))
+        chunk, host = Chunk(start, start + whole_blocks(len(values))), Device(values.device, values.dtype)
+        rows = torch.nn.functional.pad(values, (0, chunk.length - len(values))).view(-1, BLOCK)
+        fill_gaps(rows, reference.layout, [chunk], host)
+        ReferenceRows([(reference, chunk)], host).write(rows)

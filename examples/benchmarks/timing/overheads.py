@@ -15,8 +15,9 @@ import torch
 
 from torch_gradpush import GradientPush
 from torch_gradpush.numerics import quantizer
+from torch_gradpush.pairwise.device import Device
 from torch_gradpush.pairwise.layout import Chunk, Layout
-from torch_gradpush.pairwise.protocol.arithmetic import Encoding, Pairing
+from torch_gradpush.pairwise.protocol.arithmetic import Encoded, Encoding, Pairing, encode, mix, signals_of
 from torch_gradpush.pairwise.protocol.chunk_cycle import LARGEST_CHUNK
 from torch_gradpush.pairwise.protocol.reference import Reference
 from torch_gradpush.paper import benchmark
@@ -42,19 +43,25 @@ def coding() -> Iterator[str]:
 
 
 def exchanging() -> Iterator[str]:
-    """Time all that one end of an exchange computes: the checksum, quantizing, dequantizing twice and the reference."""
-    z, chunk = torch.randn(LARGEST_CHUNK), Chunk(0, LARGEST_CHUNK)
-    reference = Reference(Layout([len(z)]), z.dtype)
+    """Time what the answering end computes: the checksum, quantizing, the signals, dequantizing and the reference."""
+    layout, device = Layout([LARGEST_CHUNK]), Device(torch.device("cpu"), torch.float32)
+    z, reference = torch.randn(LARGEST_CHUNK // quantizer.BLOCK, quantizer.BLOCK), Reference(layout, torch.float32)
+
+    def encoded(bits: int, values: torch.Tensor, theirs: bytes) -> tuple[Pairing, Encoded]:
+        chunk, lengths, encoding = Chunk(0, layout.width), layout.sizes, Encoding(z.dtype, bits)
+        pairing = Pairing(chunk, lengths, encoding, 0, reference if bits < 8 else None, theirs=theirs)
+        result = Encoded(*(field.numpy() for field in encode([pairing], values.clone(), layout, device)))
+        pairing.own = result.payload.tobytes()
+        return pairing, result
 
     def exchange(bits: int, theirs: bytes) -> None:
-        pairing = Pairing(chunk, [len(z)], Encoding(z.dtype, bits), 0, reference if bits < 8 else None)
-        pairing.checksum()
-        pairing.encode(z.clone())
-        pairing.mix(theirs)
+        pairing, result = encoded(bits, z, theirs)
+        pairing.weights = signals_of(pairing, result)[0] / 510
+        mix([pairing], device)
 
     for bits in (2, 4, 8):
-        theirs = Pairing(chunk, [len(z)], Encoding(z.dtype, bits), 0, None).encode(torch.randn(len(z)))
-        milliseconds = 1e3 * best(partial(exchange, bits, theirs), 40) * 1e6 / len(z)
+        theirs = encoded(bits, torch.randn_like(z), b"")[0].own
+        milliseconds = 1e3 * best(partial(exchange, bits, theirs), 40) * 1e6 / z.numel()
         yield f"An asynchronous exchange of a million elements at {bits} bits: {milliseconds:.1f} ms at each end"
 
 

@@ -6,7 +6,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -123,12 +123,32 @@ class Driver(StepCounter):
             self.note_load()
 
     def note_load(self) -> None:
-        self.parameters.own.drop_deferred_corrections()
+        self.parameters.own.drop_pending_corrections()
         self.gossip.note_load(self._own_steps)
 
-    def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[object]:
-        """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
-        return self.parameters.correcting(self.gossip, stepsizes, loss_scale)
+    def correcting(
+        self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any, only_reads_gradients: bool
+    ) -> AbstractContextManager[object]:
+        """Return the block for the local step of these parameters, in which tracking corrects their gradients.
+
+        Until tracking starts, they serve its test for drift instead.
+        """
+        block, tracker, drift = ExitStack(), self._tracker, self.parameters.own.drift
+        if not (tracker and drift):  # Reading a stepsize or a scale that is a tensor would wait for its device.
+            return block
+        step = drift.describe(stepsizes, 1.0 if loss_scale is None else float(loss_scale), only_reads_gradients)
+
+        def decide() -> tuple[int, int]:
+            tracker.start_if_due()
+            if not tracker.generation:
+                tracker.detector.keep_gradients(self.gossip.links, step, self.parameters)
+            return tracker.generation, drift.resets
+
+        generation, resets = self.parameters.ranks.lead(decide)
+        drift.follow(resets)
+        if generation:
+            block.enter_context((tracker if self.parameters.ranks.is_first else drift).correcting(step))
+        return block
 
     # Stepping
 
@@ -152,6 +172,7 @@ class Driver(StepCounter):
         self._publish(self.progress.calls + 1, activity)
         self.check_range(unsent)
         self.warn_of_divergence()
+        self._check_references()
 
     def follow_peers(self) -> None:
         """Take in their news. A newcomer is paced from where they are."""
@@ -182,6 +203,16 @@ class Driver(StepCounter):
 
     def check_range(self, chunks: Iterable[Chunk]) -> None:
         self.gossip.check_range(chunks, lambda position: self.where(self._describe(position), self.steps))
+
+    def _check_references(self) -> None:
+        for link in self.gossip.links:
+            if link.keeps_mismatching(self.parameters.layout.width):
+                kind, name = self._peers.kind, self._peers.name_of(link.connection.node_id)
+                raise RuntimeError(
+                    f"the references of the link to {kind} {name} differ again after every repair, so it hardly mixes. "
+                    "One end has faulty memory, or a device that computes other bits. The weights are unharmed: save "
+                    "them, and then replace that device or use wire_bits=8, which keeps no references"
+                )
 
     def warn_of_divergence(self) -> None:
         if (origin := self.gossip.divergence.take_news()) is not None:

@@ -111,7 +111,8 @@ class OptimizerSteps:
         self._in_step = ExitStack()
         self._in_step.enter_context(self._mixer.around_step(optimizer))
         # GradScaler leaves the unscaling to a fused optimizer, so the gradients may still be scaled.
-        self._in_step.enter_context(self._mixer.driver.correcting(stepsizes, getattr(optimizer, "grad_scale", None)))
+        scale = getattr(optimizer, "grad_scale", None)
+        self._in_step.enter_context(self._mixer.driver.correcting(stepsizes, scale, bases.is_from_torch(optimizer)))
         self._in_step.enter_context(self._mixing_watches[optimizer].around_step(optimizer, self._mixer.has_peers()))
 
     def _end(self) -> bool:
@@ -136,7 +137,7 @@ class OptimizerSteps:
         if is_new:
             self._mixer.step(abs(next(iter(stepsizes.values()))))
         else:
-            driver.lead(driver.gossip.apply)
+            driver.lead(lambda: driver.check_range(driver.gossip.apply()))
         if watch := self._mixing_watches.get(optimizer):
             watch.judge()
 

@@ -82,7 +82,7 @@ class PairwiseEngine(Engine):
     def overwrite(self, values: dict[torch.Tensor, torch.Tensor]) -> None:
         for position, param in enumerate(self.params):
             if param in values:
-                self._states.parameters.assign(position, values[param])
+                self._states.parameters.assign({position: values[param]})
 
     def share_replica(self, group: torch.distributed.ProcessGroup) -> None:
         self._local_group = group
@@ -134,14 +134,8 @@ class PairwiseEngine(Engine):
         backend.at_close(self.driver.runtime.stop)
         if self._local_group and self._local_ranks.size == 1:
             self._local_ranks = LocalRanks(self._local_group)
-        parameters, tracker, base = self._states.parameters, None, self._groups.base
-        if self._options.tracking:
-            is_plain_sgd = self._groups.stepped_by is None
-            # An optimizer that is not torch's own may write to ``grad.data``, which the tracker could not notice.
-            only_reads_gradients = is_plain_sgd or (base and is_from_torch(base))
-            tracker = Tracker(
-                parameters.track(may_lend=bool(only_reads_gradients) and not self._local_group), is_plain_sgd
-            )
+        parameters = self._states.parameters
+        tracker = Tracker(parameters.track(), self._groups.stepped_by is None) if self._options.tracking else None
         self._claim.hold(self.params)
         groups, params = self._groups.all, self.params
         shared = SharedParameters(params, self._local_ranks, parameters)
@@ -170,7 +164,8 @@ class PairwiseEngine(Engine):
             on_regroup()
         if has_local_step:
             self._local_step.raise_late_error()
-            with driver.correcting(stepsizes := self._stepsizes(number)):
+            stepsizes, base = self._stepsizes(number), self._groups.base
+            with driver.correcting(stepsizes, None, is_from_torch(base) if base else not self._groups.stepped_by):
                 self._local_step.take(parameters, groups, stepsizes, partial(self._where, number))
         self.skip_to(number)
         self.gossip.leave_out(left_out := self._claim.note_step())
@@ -235,7 +230,7 @@ class PairwiseEngine(Engine):
                 break
         if not self._options.tolerates_deaths:
             backend.meet([], activity)
-        has_corrections = gossip.has_corrections or parameters.has_deferred_corrections
+        has_corrections = gossip.has_corrections or parameters.has_pending_corrections
         state = self._lead(lambda: [has_corrections, gossip.loads.count, gossip.staleness.is_stale])
         own = [self.steps, self._monitors.counts(), *state]
         steps, counts, have_corrections, loads, were_stale = zip(*backend.gather(own, activity).values())
@@ -243,7 +238,7 @@ class PairwiseEngine(Engine):
         # A parameter that is equal on all ranks was set by hand or never moved, so its corrections are out of date.
         parameters.defer(model_state.equal_everywhere(backend, self.params if any(have_corrections) else [], activity))
         self._lead(gossip.settle)
-        parameters.drop_deferred_corrections()
+        parameters.drop_pending_corrections()
         self.skip_to(max(steps))
         driver.meet_at(self.steps)
         if any(were_stale) or max(steps) - min(steps) >= MANY_STEPS:

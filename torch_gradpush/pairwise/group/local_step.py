@@ -2,14 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 
 from ...job.state.groups import Group
-from ...numerics.descent import step_tensor
 from ...numerics.finite import ADVICE, gradient_error, gradients_of, update_error, within
+from ..layout import as_real, batches, grouped
 from ..parameters.local import LocalParameters
+from ..parameters.tensors import for_each
+
+_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class UnscaledStep:
@@ -35,22 +39,24 @@ class UnscaledStep:
             gradients = gradients_of(parameters.params)
             is_bad = self._check(parameters, gradients, lambda param: gradient_error(where(param)), where)
             if is_bad is not None:
-                for gradient in gradients.values():
-                    gradient.masked_fill_(is_bad.to(gradient.device, non_blocking=True), 0)
+                _zero_if(is_bad, [*gradients.values()])
             self._step_base()
             return
+        params, sizes = parameters.params, parameters.layout.sizes
         decays = {param: float(group["weight_decay"]) for group in groups for param in group["params"]}
-        positions, updated = {}, {}
-        for position, param in enumerate(parameters.params):
-            if param.grad is not None and param.numel():
-                positions[param], z = position, parameters.exact(position)
-                updated[param] = torch.empty_like(z)
-                step_tensor(z, param.grad, decays[param], -stepsizes[param], out=updated[param])
-        is_bad = self._check(parameters, updated, lambda p: update_error(where(p), updated[p], p.dtype), where)
-        for param, z in updated.items():
+        stepping = {param: at for at, param in enumerate(params) if param.grad is not None and param.numel()}
+        updated: dict[int, torch.Tensor] = {}
+        for alike in grouped(stepping, lambda param: (param.device, param.dtype, decays[param], stepsizes[param])):
+            for batch in batches(alike, torch.numel, parameters.device.batch):
+                z = parameters.exact(positions := [stepping[param] for param in batch])
+                new = _stepped(z, [param.grad for param in batch], decays[batch[0]], stepsizes[batch[0]])
+                updated.update(zip(positions, new))
+        by_param = {params[position]: z for position, z in updated.items()}
+        is_bad = self._check(parameters, by_param, lambda p: update_error(where(p), by_param[p], p.dtype), where)
+        for positions in batches(updated, sizes.__getitem__, parameters.device.batch):
             if is_bad is not None:
-                z = torch.where(is_bad.to(z.device, non_blocking=True), parameters.exact(positions[param]), z)
-            parameters.assign(positions[param], z)
+                _replace_if(is_bad, [updated[position] for position in positions], parameters.exact(positions))
+            parameters.assign({position: updated[position] for position in positions})
 
     def raise_late_error(self) -> None:
         if self._late_errors:
@@ -72,15 +78,42 @@ class UnscaledStep:
                 if not norm <= limit and not within(tensors[param], limit):
                     raise error(param)
             return None
-        device = next(param.device for param in params if not param.is_cpu)
-        largest = torch._foreach_norm([*tensors.values()], math.inf)
-        rounded = [norm.to(param.dtype.to_real()).to(device, non_blocking=True) for norm, param in zip(largest, params)]
-        flags = torch.stack(rounded).isfinite().logical_not_()
+        flags = []
+        for alike in (groups := grouped(params, lambda param: (param.device, param.dtype))):
+            largest = torch.stack(torch._foreach_norm([tensors[param] for param in alike], math.inf))
+            flags.append(~(largest <= torch.finfo(alike[0].dtype).max).to(parameters.device.device))
+        is_bad, order = torch.cat(flags), [param for alike in groups for param in alike]
 
-        def note_flags(read: torch.Tensor) -> None:
-            for index in read.nonzero()[:1]:
-                message = f"the update of {where(params[index])} is not finite. It was left out, and not sent. {ADVICE}"
+        def note_flags(read: list[torch.Tensor]) -> None:
+            for index in read[0].nonzero()[:1]:
+                message = f"the update of {where(order[index])} is not finite. It was left out, and not sent. {ADVICE}"
                 self._late_errors.append(FloatingPointError(message))
 
-        parameters.staging.fetch([flags.to(parameters.dtype)], note_flags)
-        return flags.any()
+        parameters.device.fetch([is_bad], note_flags)
+        return is_bad.any()
+
+
+def _stepped(z: list[torch.Tensor], gradients: list[Any], decay: float, stepsize: float) -> Sequence[torch.Tensor]:
+    """Return ``z - stepsize (gradient + decay z)``."""
+    gradients = [gradient.to_dense() for gradient in gradients]
+    if gradients[0].dtype != z[0].dtype:
+        torch._foreach_copy_(widened := [torch.empty_like(tensor) for tensor in z], gradients)
+        gradients = widened
+    return torch._foreach_add(z, torch._foreach_add(gradients, z, alpha=decay) if decay else gradients, alpha=-stepsize)
+
+
+def _zero_if(flag: torch.Tensor, tensors: list[torch.Tensor]) -> None:
+    """No ``_foreach`` operation selects, and zero times NaN is NaN. So this multiplies the bits, as integers."""
+    for alike in grouped(_bits(tensors), lambda bits: (bits.device, bits.dtype)):
+        torch._foreach_mul_(alike, (~flag).to(alike[0].device, alike[0].dtype))
+
+
+def _replace_if(flag: torch.Tensor, tensors: list[torch.Tensor], others: list[torch.Tensor]) -> None:
+    pairs = [*zip(_bits(tensors), _bits(others))]
+    for_each(torch._foreach_sub_, pairs)
+    _zero_if(flag, tensors)
+    for_each(torch._foreach_add_, pairs)
+
+
+def _bits(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    return [real.view(_INTEGERS[real.itemsize]) for real in map(as_real, tensors)]

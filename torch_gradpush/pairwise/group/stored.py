@@ -6,8 +6,9 @@ from ...job.engine import Record
 from ...job.state.groups import ParameterGroups
 from ...job.state.migration import prepaid_shares
 from ...numerics.descent import average_weight
-from ..layout import Chunk, read_range
+from ..layout import Chunk, batches, grouped, read_range
 from ..parameters.local import LocalParameters
+from ..parameters.tensors import for_each
 
 _CARRIED_OVER = {"push_sum_weight", "shape", "rounds", "cohort", "in_flight"}
 
@@ -43,7 +44,7 @@ class ParameterStates:
         exported = {}
         for position, (param, tensors) in enumerate(self.live().items()):
             if self.parameters.is_16_bit(position):
-                tensors["master"] = self.parameters.exact(position)
+                tensors["master"] = self.parameters.exact([position])[0]
             copies = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
             exported[param] = self._records[position] | copies | {"steps": steps - self._first_steps[position]}
         return exported
@@ -58,9 +59,13 @@ class ParameterStates:
         if not self._averages:
             return
         restarts = {param: groups.restarted_at(i) for i, group in enumerate(groups.all) for param in group["params"]}
-        for position, (param, average) in enumerate(zip(self.parameters.params, self._averages)):
-            first_step = max(self._first_steps[position], restarts.get(param, 0))
-            average.lerp_(self.parameters.exact(position), average_weight(steps_before - first_step, steps))
+        parameters = self.parameters
+        firsts = [max(first, restarts.get(param, 0)) for param, first in zip(parameters.params, self._first_steps)]
+        for alike in grouped(range(len(firsts)), firsts.__getitem__):
+            weight = average_weight(steps_before - firsts[alike[0]], steps)
+            for batch in batches(alike, parameters.layout.sizes.__getitem__, parameters.device.batch):
+                averages = [self._averages[position] for position in batch]
+                for_each(torch._foreach_lerp_, zip(averages, parameters.exact(batch)), weight=weight)
 
     @property
     def is_weighted(self) -> bool:

@@ -1,176 +1,159 @@
-"""Reading and correcting chunks of one process's tensors, whatever their devices, dtypes and memory formats."""
+"""Reading and correcting chunks of one process's parameters."""
 
 import functools
-import itertools
 from collections.abc import Collection
 
 import torch
+from torch import Tensor
 
 from ...numerics.finite import largest_magnitude
-from ..interfaces import Correction, Plan
-from ..layout import Chunk, Layout, Segment, as_real, local, match_range, read_range
+from ..device import Device
+from ..interfaces import Correction
+from ..layout import Chunk, Layout, Segment, as_real, local
 from ..tracking.drift import Drift
-from .remainders import exact_value, rounded_and_remainder
-from .staging import Staging
+from ..tracking.offset import Offset
+from .remainders import rounded_and_remainder
+from .tensors import Part, Tensors, for_each
 
 
 class LocalParameters:
-    """The ``Parameters`` of one process. Only the training thread may use them."""
+    """The parameters of one process. Only the training thread may use them.
 
-    def __init__(self, params: list[torch.Tensor], layout: Layout | None = None) -> None:
+    The arithmetic is done on the first device among them that is not the CPU, if there is one.
+    """
+
+    def __init__(self, params: list[Tensor], layout: Layout | None = None) -> None:
         self.params = params
         self._as_built = [local(param).detach() for param in params]
         self.layout = layout or Layout([as_real(tensor).numel() for tensor in self._as_built])
         self.stored_dtype = functools.reduce(torch.promote_types, (param.dtype.to_real() for param in params))
         self.dtype = torch.promote_types(self.stored_dtype, torch.float32)
-        self.staging = Staging(self.dtype)
+        self.device = Device(min(self._as_built, key=lambda tensor: tensor.is_cpu).device, self.dtype)
         self._remainders = {
             position: torch.zeros(size, dtype=torch.int16, device=param.device)
             for position, (param, size) in enumerate(zip(params, self.layout.sizes))
             if param.dtype.to_real().itemsize == 2
         }
+        self.tensors = Tensors(self._tensor, self._remainders)
         self.drift: Drift | None = None
-        self.deferred: Collection[torch.Tensor] = ()
-        self._deferred_corrections: dict[int, torch.Tensor] = {}
+        self.offset = Offset(self.layout, self.device)
+        self.deferred: Collection[Tensor] = ()
+        self._deferred_corrections: dict[int, Tensor] = {}
         self._left_out: set[int] = set()
 
-    def track(self, may_lend: bool) -> Drift:
-        """Start a new drift estimate, which the plans then update."""
+    def track(self) -> Drift:
+        """Start a new drift estimate, which the corrections then update."""
         self.drift = None  # The old estimate is freed before the new one is allocated.
-        self.drift = Drift(self.params, self.layout, self.staging, self.dtype, may_lend)
+        self.drift = Drift(self.params, self.layout, self.device)
         return self.drift
 
-    def defer(self, params: Collection[torch.Tensor]) -> None:
+    def defer(self, params: Collection[Tensor]) -> None:
         """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
         self.deferred = params
+
+    def add_deferred(self) -> None:
+        due = [position for position in self._deferred_corrections if self.params[position] not in self.deferred]
+        if due:
+            with torch.no_grad():
+                self.tensors.add([(self.whole(position), self._deferred_corrections.pop(position)) for position in due])
 
     def leave_out(self, positions: set[int]) -> None:
         """Drop the corrections of these tensors, because something else gossips them."""
         self._left_out = positions
 
     @property
-    def has_deferred_corrections(self) -> bool:
-        return bool(self._deferred_corrections)
+    def has_pending_corrections(self) -> bool:
+        return bool(self._deferred_corrections or self.offset)
 
-    def drop_deferred_corrections(self) -> None:
+    def drop_pending_corrections(self) -> None:
         self.deferred, self._deferred_corrections = (), {}
+        self.offset = Offset(self.layout, self.device)
 
     @torch.no_grad()
-    def run(self, plan: Plan) -> None:
-        for position in [*self._deferred_corrections]:
-            if self.params[position] not in self.deferred:
-                self._add([self._whole(position)], [self._deferred_corrections.pop(position)], 1.0)
-        uploaded = self._upload(plan.corrections)
-        for correction, (segments, parts) in zip(plan.corrections, uploaded):
-            if correction.weight:
-                self._add(segments, parts, correction.weight)
-            if self.drift and correction.gains:
-                self.drift.add(segments, parts, [gain * correction.weight for gain in correction.gains])
-        if self.drift:
-            self.drift.report_slopes([item.chunk for item in plan.corrections], uploaded, plan.on_slopes)
-        for chunk, deliver in plan.reads:
-            self.staging.fetch(self._parts(chunk), deliver)
-        self.staging.flush()
+    def correct(self, corrections: list[Correction], rows: Tensor) -> None:
+        """Add the ``rows`` to chunks that do not overlap, and have tracking learn from them."""
+        chunks = [correction.chunk for correction in corrections]
+        if self.drift and any(correction.gains for correction in corrections):
+            self.drift.learn(corrections, rows)
+        self._add(self.layout.parts(chunks, self.offset.update(corrections, rows)))
 
-    def wait_for_deliveries(self) -> None:
-        self.staging.wait()
+    @torch.no_grad()
+    def take_back_offset(self) -> None:
+        for chunk, rows in self.offset.take_back():
+            self._add(self.layout.parts([chunk], rows))
+
+    @torch.no_grad()
+    def copy_to(self, parts: list[Part]) -> None:
+        """Fill each part with its segment's values."""
+        for_each(torch._foreach_copy_, zip((place for _, place in parts), self._read([item for item, _ in parts])))
 
     def largest_magnitude(self) -> float:
         return max(largest_magnitude(self._tensor(position).detach()) for position in range(len(self.params)))
 
     @torch.no_grad()
-    def read(self, chunk: Chunk) -> torch.Tensor:
-        parts = self._parts(chunk) or [torch.zeros(0, dtype=self.dtype, device="cpu")]
-        return torch.cat([part.to(parts[0].device) for part in parts])
+    def read(self, chunk: Chunk) -> Tensor:
+        """Return a copy of the chunk's values, without the gaps between its tensors."""
+        values = [part.to(self.device.device, self.dtype) for part in self._read(self.layout.segments(chunk))]
+        return torch.cat(values) if values else torch.zeros(0, dtype=self.dtype, device="cpu")
 
     @torch.no_grad()
-    def write(self, chunk: Chunk, values: torch.Tensor) -> None:
+    def write(self, chunk: Chunk, values: Tensor) -> None:
         segments = self.layout.segments(chunk)
-        for segment, part in zip(segments, values.split([segment.length for segment in segments])):
-            self._write(segment, part.to(self._as_built[segment.position].device))
+        self.tensors.write([*zip(segments, values.split([segment.length for segment in segments]))])
 
     def is_16_bit(self, position: int) -> bool:
         return position in self._remainders
 
-    def exact(self, position: int) -> torch.Tensor:
-        """Return the parameter, or for a 16-bit one a float32 copy with its remainder."""
-        tensor = self._tensor(position).detach()
-        if not self.is_16_bit(position):
-            return tensor
-        real = as_real(tensor)
-        values = exact_value(real, self._remainders[position].view(real.shape))
-        return torch.view_as_complex(values) if tensor.is_complex() else values
+    @torch.no_grad()
+    def exact(self, positions: list[int]) -> list[Tensor]:
+        """Return the parameters, or for 16-bit ones float32 copies with their remainders."""
+        narrow = [position for position in positions if self.is_16_bit(position)]
+        exact = {position: self._tensor(position).detach() for position in positions}
+        for position, values in zip(narrow, self.tensors.read([*map(self.whole, narrow)])):
+            values = values.view(as_real(exact[position]).shape)
+            exact[position] = torch.view_as_complex(values) if exact[position].is_complex() else values
+        return [*exact.values()]
 
-    def assign(self, position: int, exact: torch.Tensor) -> None:
-        if self.is_16_bit(position):
-            self._write(self._whole(position), as_real(exact).reshape(-1))
-        else:
-            self._tensor(position).detach().copy_(exact)
+    @torch.no_grad()
+    def assign(self, values: dict[int, Tensor]) -> None:
+        """Do the opposite of ``exact``."""
+        narrow = [(self.whole(at), as_real(exact).reshape(-1)) for at, exact in values.items() if self.is_16_bit(at)]
+        self.tensors.write(narrow)
+        for_each(torch._foreach_copy_, [(self._tensor(at), z) for at, z in values.items() if not self.is_16_bit(at)])
 
-    def load_remainder(self, position: int, exact: torch.Tensor) -> None:
+    def load_remainder(self, position: int, exact: Tensor) -> None:
         """Take the remainder from a stored value. The parameter itself may be loaded before or after this."""
         _, remainder = rounded_and_remainder(as_real(exact), self.params[position].dtype.to_real())
         self._remainders[position].copy_(remainder.reshape(-1))
 
-    def _upload(self, corrections: list[Correction]) -> list[tuple[list[Segment], list[torch.Tensor]]]:
-        """Return each correction's segments, and its difference in each of them on that tensor's device."""
-        all_segments = [self.layout.segments(correction.chunk) for correction in corrections]
-        parts = [
-            part
-            for correction, segments in zip(corrections, all_segments)
-            for part in correction.difference.to(self.dtype).split([segment.length for segment in segments])
-        ]
-        devices = [self._as_built[segment.position].device for segments in all_segments for segment in segments]
-        uploaded = iter(self.staging.upload(parts, devices))
-        return [(segments, [*itertools.islice(uploaded, len(segments))]) for segments in all_segments]
-
-    def _add(self, segments: list[Segment], parts: list[torch.Tensor], weight: float) -> None:
-        pairs = []
-        for segment, part in zip(segments, parts):
-            position, start, stop = segment
-            if position in self._left_out:
-                continue
-            if self.deferred and self.params[position] in self.deferred:
-                if position not in self._deferred_corrections:
-                    with torch.inference_mode(False):
-                        self._deferred_corrections[position] = part.new_zeros(self.layout.sizes[position])
-                pairs.append((self._deferred_corrections[position][start:stop], part))
-            elif self.is_16_bit(position):
-                self._write(segment, self._read(segment).add_(part, alpha=weight))
-            else:
-                pairs += match_range(self._tensor(position), start, stop, part)
-        if pairs:
-            targets, addends = zip(*pairs)
-            torch._foreach_add_(targets, addends, alpha=weight)
-
-    def _parts(self, chunk: Chunk) -> list[torch.Tensor]:
-        """Return the chunk's values in each of its tensors, with their deferred corrections."""
-        parts = []
-        for segment in self.layout.segments(chunk):
-            if (values := self._read(segment)).dtype != self.dtype:
-                values = values.to(self.dtype)
-            if (deferred := self._deferred_corrections.get(segment.position)) is not None:
-                values = values + deferred[segment.start : segment.stop]
-            parts.append(values)
-        return parts
-
-    def _read(self, segment: Segment) -> torch.Tensor:
-        position, start, stop = segment
-        values = read_range(self._tensor(position), start, stop)
-        return exact_value(values, self._remainders[position][start:stop]) if self.is_16_bit(position) else values
-
-    def _write(self, segment: Segment, values: torch.Tensor) -> None:
-        (position, start, stop), tensor = segment, self._tensor(segment.position)
-        if self.is_16_bit(position):
-            values, remainder = rounded_and_remainder(values, tensor.dtype.to_real())
-            self._remainders[position][start:stop].copy_(remainder)
-        for view, part in match_range(tensor, start, stop, values):
-            view.copy_(part)
-
-    def _whole(self, position: int) -> Segment:
+    def whole(self, position: int) -> Segment:
         return Segment(position, 0, self.layout.sizes[position])
 
-    def _tensor(self, position: int) -> torch.Tensor:
+    def _add(self, parts: list[Part]) -> None:
+        now, later = [], []
+        for (position, start, stop), addend in parts if self.deferred or self._left_out else ():
+            if position in self._left_out:
+                continue
+            if self.params[position] not in self.deferred:
+                now.append((Segment(position, start, stop), addend))
+                continue
+            if position not in self._deferred_corrections:
+                with torch.inference_mode(False):
+                    size, device = self.layout.sizes[position], self._as_built[position].device
+                    self._deferred_corrections[position] = torch.zeros(size, dtype=self.dtype, device=device)
+            later.append((self._deferred_corrections[position][start:stop], addend))
+        for_each(torch._foreach_add_, later)
+        self.tensors.add(now if self.deferred or self._left_out else parts)
+
+    def _read(self, segments: list[Segment]) -> list[Tensor]:
+        """Return each segment's values, with its deferred corrections."""
+        values = self.tensors.read(segments)
+        for index, (position, start, stop) in enumerate(segments if self._deferred_corrections else ()):
+            if position in self._deferred_corrections:
+                values[index] = values[index] + self._deferred_corrections[position][start:stop]
+        return values
+
+    def _tensor(self, position: int) -> Tensor:
         """Return the parameter, or its old tensor if the user has reshaped or moved it with exchanges under way."""
         param, as_built = local(self.params[position]), self._as_built[position]
         return param if param.shape == as_built.shape and param.device == as_built.device else as_built

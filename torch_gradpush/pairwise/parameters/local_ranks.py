@@ -14,6 +14,7 @@ from ...errors import PeerError
 
 _T = TypeVar("_T")
 _COMMAND, _VALUES = 0, 1
+_UNKNOWN = -1
 _SHORT_COMMAND = 4096
 # The others wait for as long as the first rank waits for its peers. A rank that dies closes its connections.
 _FOREVER = timedelta(days=365)
@@ -26,7 +27,7 @@ class LocalRanks:
     def __init__(self, group: dist.ProcessGroup | None) -> None:
         self.rank, self.size = (group.rank(), group.size()) if group else (0, 1)
         self._commands: dict[str, Callable[..., Any]] = {}
-        self._is_leading = False
+        self._group, self._is_leading = group, False
         if group and self.size > 1:
             _GROUPS_MADE[group.group_name] += 1
             prefix = f"torch_gradpush/local ranks {_GROUPS_MADE[group.group_name]}"
@@ -109,6 +110,26 @@ class LocalRanks:
             self.receive(other, rank)()
         return {0: tensor} | others
 
+    def broadcast(self, tensor: torch.Tensor) -> Callable[[], None]:
+        """Collective: start to give every rank the first one's tensor."""
+        return self._collective("broadcast", tensor)
+
+    def reduce(self, tensor: torch.Tensor) -> Callable[[], None]:
+        """Collective: start to add all ranks' tensors into the first one's."""
+        return self._collective("reduce", tensor)
+
+    def _collective(self, verb: str, tensor: torch.Tensor) -> Callable[[], None]:
+        """A device's tensors go over the user's group, whose ranks are all here. NCCL's wait only orders the stream."""
+        if self.size == 1:
+            return lambda: None
+        work = getattr(self._gloo if tensor.is_cpu else self._group, verb)([tensor])
+
+        def wait() -> None:
+            with _naming(1 - self.rank if self.size == 2 else _UNKNOWN):
+                work.wait()
+
+        return wait
+
     def send(self, tensor: torch.Tensor, rank: int, tag: int = _VALUES) -> Callable[[], None]:
         """Start sending. The function returned waits until that is done."""
         return self._post(self._gloo.send, tensor, rank, tag)
@@ -133,6 +154,5 @@ def _naming(rank: int) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise PeerError(
-            f"rank {rank} of this replica's own ranks has died or left. Look at its log", rank, 0
-        ) from error
+        who = "one" if rank == _UNKNOWN else f"rank {rank}"
+        raise PeerError(f"{who} of this replica's own ranks has died or left. Look at its log", rank, 0) from error

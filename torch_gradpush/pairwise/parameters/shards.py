@@ -25,9 +25,6 @@ class Shards:
         self.supplied: dict[int, list[Range]] = {rank: rows[:, 1].tolist() for rank, rows in table.items()}
         self.is_sharded = any(hasattr(tensor, "placements") for tensor in tensors)
 
-    def supplies(self, rank: int) -> bool:
-        return any(start < stop for start, stop in self.supplied[rank])
-
     def gather(self, position: int, tensor: torch.Tensor, dtype: torch.dtype) -> torch.Tensor | None:
         """Collective: return a flat copy of the whole tensor on the first rank's host."""
         ranks, (start, stop) = self._ranks, self.supplied[self._ranks.rank][position]

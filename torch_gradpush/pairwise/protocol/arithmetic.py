@@ -5,21 +5,27 @@
 
 Both ranks compute the two terms from the same bytes, so the sum of ``z`` is conserved whatever the quantizer does.
 Without quantization, and with 8 bits, there is no reference and ``r`` is zero.
+
+``encode`` and ``mix`` take the chunks of many exchanges as one matrix, with a block in each row, on any device.
 """
 
-import itertools
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ...numerics.chunk_quantizer import RELATIVE_ERROR, dequantize, quantize
-from ...numerics.quantizer import BLOCK, LIMIT
-from ..layout import Chunk, whole_blocks
-from .reference import Reference
+from ...numerics.chunk_quantizer import RELATIVE_ERROR, Rotation, dequantize, matrix_of, quantize, signs_of
+from ...numerics.quantizer import BLOCK, LIMIT, quantized_bytes
+from ..device import Device
+from ..layout import Chunk, Layout, rows_among
+from .reference import Reference, ReferenceRows
 
 MOST_WEIGHT = 0.5
 """With this weight, both ranks move to their mean."""
+_REPEATS = np.arange(BLOCK) % np.arange(BLOCK).clip(1)[:, None]
+"""Row ``n`` counts to ``n`` again and again."""
 
 
 class Encoding(NamedTuple):
@@ -40,115 +46,134 @@ class Encoding(NamedTuple):
         """The largest magnitude that can be sent."""
         return LIMIT if self.bits else torch.finfo(self.dtype).max
 
+    @property
+    def row_bytes(self) -> int:
+        return quantized_bytes(BLOCK, self.bits) if self.bits else BLOCK * self.dtype.itemsize
 
+
+@dataclass
 class Pairing:
-    """One rank's arithmetic for one exchange. All tensors are flat and on the CPU.
+    """What the arithmetic needs of one exchange. The ``seed`` differs from one exchange to the next."""
 
-    Args:
-        chunk: the elements to exchange.
-        lengths: the number of elements that each tensor has in the chunk.
-        encoding: how they are sent.
-        seed: a number that both ranks know, and that differs from one exchange to the next.
-        reference: the link's ``r``, which ``mix`` updates.
-        offset: with tracking, the part of the parameters that is not sent.
+    chunk: Chunk
+    lengths: list[int]
+    """The number of elements that each tensor has in the chunk."""
+    encoding: Encoding
+    seed: int
+    reference: Reference | None
+    own: bytes | memoryview = b""
+    theirs: bytes | memoryview = b""
+    weights: np.ndarray = field(init=False)
+    """Once the exchange is agreed, the ``w`` of each tensor."""
+    decoded: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def blocks(self) -> list[int]:
+        return [-(-length // BLOCK) for length in self.lengths]
+
+
+class Encoded(NamedTuple):
+    """What ``encode`` gives for each row. The checksums need a reference, and the rest is there only for answers."""
+
+    payload: np.ndarray
+    highest: np.ndarray
+    lowest: np.ndarray
+    checksums: np.ndarray
+    sums: np.ndarray
+    differences: np.ndarray
+    """The norms of ``d_j + d_i`` and of ``d_j - d_i``."""
+
+
+def encode(pairings: list[Pairing], z: Tensor, layout: Layout, device: Device) -> list[Tensor]:
+    """Return the fields of ``Encoded``. The answers come first among the ``pairings``. ``z`` is overwritten."""
+    encoding, rotation = pairings[0].encoding, _rotation(pairings, device)
+    fill_gaps(z, layout, [pairing.chunk for pairing in pairings], device)
+    highest, lowest = z.amax(1), z.amin(1)
+    checksums = sums = differences = highest[:0]
+    if references := _references(pairings, device):
+        z -= (r := references.read())
+        checksums = r.view(torch.int64).sum(1)
+        del r
+    payload = quantize(z.float(), encoding.bits, rotation) if encoding.bits else z.to(encoding.dtype).view(torch.uint8)
+    del z
+    if answers := [pairing for pairing in pairings if pairing.theirs]:
+        theirs = _upload([pairing.theirs for pairing in answers], encoding, device)
+        decoded = _sum_and_difference(payload[: theirs.shape[0]], theirs, encoding, rotation, bool(references))
+        sums, differences = (torch.linalg.vector_norm(rows, dim=1) for rows in decoded)
+        if device.is_host and len(answers) == 1:  # The worker mixes next, so it need not decode them again.
+            answers[0].decoded = decoded
+    return [payload, highest, lowest, checksums, sums, differences]
+
+
+def mix(pairings: list[Pairing], device: Device) -> Tensor:
+    """Update the references, and return the corrections ``w (d_j - d_i)``."""
+    encoding, references = pairings[0].encoding, _references(pairings, device)
+    if not (decoded := pairings[0].decoded):
+        data = _upload([*(item.own for item in pairings), *(item.theirs for item in pairings)], encoding, device)
+        own, theirs = data.chunk(2)
+        decoded = _sum_and_difference(own, theirs, encoding, _rotation(pairings, device), bool(references))
+    total, difference = decoded
+    if references:
+        references.write(references.read().add_(total, alpha=0.5))
+    weights = np.concatenate([pairing.weights for pairing in pairings], dtype=f"f{difference.itemsize}")
+    factors = device.for_rows(weights[:, None], [count for pairing in pairings for count in pairing.blocks])
+    return difference.mul_(factors).to(device.dtype)
+
+
+def _sum_and_difference(
+    own: Tensor, theirs: Tensor, encoding: Encoding, rotation: Rotation, with_sum: bool
+) -> tuple[Tensor, Tensor]:
+    """Return ``d_j + d_i``, which only a reference needs, and ``d_j - d_i``. ``theirs`` may be overwritten."""
+    if encoding.bits:
+        own, theirs = dequantize(own, encoding.bits, rotation), dequantize(theirs, encoding.bits, rotation)
+    else:
+        wide = torch.promote_types(encoding.dtype, torch.float32)
+        own, theirs = own.view(encoding.dtype), theirs.view(encoding.dtype).to(wide)
+    return theirs + own if with_sum else theirs[:0], theirs.sub_(own)
+
+
+def signals_of(pairing: Pairing, encoded: Encoded) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each tensor, the part of ``d_j - d_i`` that is not the quantizer's error.
+
+    That is first its fraction in 255ths, by which both ranks multiply ``w``, and then its mean square. After a jump,
+    such as a load, ``z - r`` is large and so is the error. The first few exchanges then only bring ``r`` up to date.
     """
-
-    def __init__(
-        self,
-        chunk: Chunk,
-        lengths: list[int],
-        encoding: Encoding,
-        seed: int,
-        reference: Reference | None,
-        offset: torch.Tensor | None = None,
-    ) -> None:
-        self.chunk, self.encoding, self._lengths, self._seed = chunk, encoding, lengths, seed
-        self._reference, self._offset = reference, offset
-        self._own = b""
-        self.signals = b""
-        """For each tensor, the fraction of the difference that is not the quantizer's error, in 255ths."""
-
-    def encode(self, z: torch.Tensor) -> bytes:
-        """Return this rank's ``d`` as bytes. ``z`` is overwritten."""
-        if self._offset is not None:
-            z -= self._offset
-        if not self.encoding.bits:
-            self._own = z.to(self.encoding.dtype).view(torch.uint8).numpy().tobytes()
-            return self._own
-        z = in_blocks(z, self._lengths)
-        if self._reference:
-            z -= self._reference.read(self.chunk)
-        self._own = quantize(z, self.encoding.bits, self._seed)
-        return self._own
-
-    def mix(self, theirs: bytes | memoryview, signals: bytes | memoryview | None = None) -> torch.Tensor:
-        """Update the reference, and return the peer's ``d`` minus this rank's, times each tensor's signal.
-
-        The answering rank works out the ``signals``, and the asking rank is given them. After a jump, such as a load,
-        ``z - r`` is large and so is the quantizer's error. The signal is then zero, so the first few exchanges only
-        bring ``r`` up to date.
-        """
-        own, other = self._decode(self._own), self._decode(theirs)
-        if not self.encoding.bits:
-            return other.sub_(own)
-        if self._reference:
-            total, difference = other + own, other.sub_(own)
-            self._reference.write(self.chunk, self._reference.read(self.chunk).add_(total, alpha=0.5))
-            blocks = [whole_blocks(length) // BLOCK for length in self._lengths]
-            self.signals = (
-                _signals(total, difference, blocks, self.encoding.bits) if signals is None else bytes(signals)
-            )
-            factors = np.repeat(np.frombuffer(self.signals, np.uint8) / np.float32(255), blocks)
-            difference.view(-1, BLOCK).mul_(torch.from_numpy(factors[:, None]))
-        else:
-            difference = other.sub_(own)
-        return _without_gaps(difference, self._lengths)
-
-    def checksum(self) -> int:
-        return self._reference.checksum(self.chunk) if self._reference else 0
-
-    def reset_reference(self) -> None:
-        """Start again from zero. Both ranks do this when their checksums differ."""
-        if self._reference:
-            self._reference.write(self.chunk, self._reference.read(self.chunk).zero_())
-
-    def _decode(self, data: bytes | memoryview) -> torch.Tensor:
-        if self.encoding.bits:
-            return dequantize(data, self.chunk.length, self.encoding.bits, self._seed)
-        values = torch.frombuffer(bytearray(data), dtype=self.encoding.dtype)
-        return values.to(torch.promote_types(self.encoding.dtype, torch.float32))
+    blocks = np.array(pairing.blocks)
+    starts = blocks.cumsum() - blocks
+    distance = np.add.reduceat(np.square(np.fmin(encoded.differences, 1e38), dtype=np.float64), starts)
+    signals = np.full(len(blocks), 255, np.uint8)
+    if pairing.reference and pairing.encoding.bits:
+        total = np.add.reduceat(np.square(encoded.sums, dtype=np.float64), starts)
+        noise = RELATIVE_ERROR[pairing.encoding.bits] * (distance + total) / 2
+        signals = np.rint(255 * np.fmax(0, distance - noise) / np.fmax(distance, 1e-300)).astype(np.uint8)
+    return signals, np.square(signals / 255) * distance / (blocks * BLOCK)
 
 
-def in_blocks(values: torch.Tensor, lengths: list[int]) -> torch.Tensor:
+def fill_gaps(rows: Tensor, layout: Layout, chunks: list[Chunk], device: Device) -> None:
     """Fill up each tensor's last block by repeating its elements. Zeros would make the block's scale too small."""
-    if not any(length % BLOCK for length in lengths):
-        return values
-    array, start = values.numpy(), 0
-    parts: list[np.ndarray] = []
-    for length in lengths:
-        stop, rest = start + length, length % BLOCK
-        parts += (
-            [array[start:stop], np.resize(array[stop - rest : stop], BLOCK - rest)] if rest else [array[start:stop]]
-        )
-        start = stop
-    return torch.from_numpy(np.concatenate(parts))
+    if short := rows_among(layout.short_rows, chunks):
+        places, lengths = np.array([(place, layout.short_lengths[index]) for index, place in short]).T
+        sources = device.upload([_REPEATS[lengths] + BLOCK * places[:, None]])
+        rows.index_copy_(0, device.upload([places]), rows.take(sources))
 
 
-def _without_gaps(values: torch.Tensor, lengths: list[int]) -> torch.Tensor:
-    if not any(length % BLOCK for length in lengths):
-        return values
-    array, starts = values.numpy(), itertools.accumulate(map(whole_blocks, lengths), initial=0)
-    return torch.from_numpy(np.concatenate([array[start : start + length] for start, length in zip(starts, lengths)]))
+def _references(pairings: list[Pairing], device: Device) -> ReferenceRows | None:
+    parts = [(pairing.reference, pairing.chunk) for pairing in pairings if pairing.reference]
+    return ReferenceRows(parts, device) if parts else None
 
 
-def _signals(total: torch.Tensor, difference: torch.Tensor, blocks: list[int], bits: int) -> bytes:
-    def squared_norms(values: torch.Tensor) -> np.ndarray:
-        norms = torch.linalg.vector_norm(values.view(-1, BLOCK), dim=1).double().square_().numpy()
-        return np.add.reduceat(norms, np.cumsum([0, *blocks[:-1]]))
+def _rotation(pairings: list[Pairing], device: Device) -> Rotation:
+    if len(pairings) == 1 or not pairings[0].encoding.bits:
+        return Rotation(device.upload([matrix_of(pairings[0].seed)]))
+    table, rows = (
+        np.array([signs_of(item.seed) for item in pairings]),
+        [item.chunk.length // BLOCK for item in pairings],
+    )
+    return Rotation(device.upload([matrix_of(None)]), device.for_rows(table, rows))
 
-    distance = squared_norms(difference)
-    noise = RELATIVE_ERROR[bits] * (distance + squared_norms(total)) / 2
-    return np.rint(255 * np.fmax(0, distance - noise) / np.fmax(distance, 1e-300)).astype(np.uint8).tobytes()
+
+def _upload(payloads: list[bytes | memoryview], encoding: Encoding, device: Device) -> Tensor:
+    return device.upload([np.frombuffer(payload, np.uint8).reshape(-1, encoding.row_bytes) for payload in payloads])
 
 
 def available_weight(held: list[float], neighbours: int) -> float:
@@ -160,38 +185,3 @@ def available_weight(held: list[float], neighbours: int) -> float:
     reserved = MOST_WEIGHT / neighbours
     idle = max(0, neighbours - 1 - len(held))
     return max(0.0, min(MOST_WEIGHT, 1 - idle * reserved - sum(max(weight, reserved) for weight in held)))
-
-
-class Gains:
-    """With tracking, how much one exchange changes the drift estimate of each parameter in its chunk.
-
-    Args:
-        generation: the generation of this rank's drift estimate.
-        lengths: the number of elements that each parameter has in the chunk.
-        limits: for each parameter, the largest gain and the largest change of an element that this rank accepts.
-        gamma: the largest ``gamma`` of ``offset.py`` that this rank accepts, and in the end the agreed one.
-    """
-
-    def __init__(self, generation: int, lengths: list[int], limits: list[tuple[float, float]], gamma: float) -> None:
-        self.generation, self.lengths, self.gamma = generation, lengths, gamma
-        self._limits = np.minimum(limits, np.finfo(np.float32).max).astype("<f4")
-        self.agreed: list[float] = []
-
-    def offer(self) -> bytes:
-        return self._limits.tobytes() + np.array(self.gamma, "<f4").tobytes()
-
-    def choose(self, offer: bytes | memoryview, difference: torch.Tensor, weight: float) -> bytes:
-        """At the answering rank, settle the gains for the correction ``weight * difference``, and return them."""
-        numbers = np.frombuffer(offer, "<f4")
-        theirs, gamma = numbers[:-1].reshape(-1, 2), min(self.gamma, numbers[-1])
-        norms = torch.stack(torch._foreach_norm(difference.split(self.lengths))).double().numpy()
-        corrections = weight * norms / np.sqrt(np.maximum(self.lengths, 1))
-        # A rank near its own optimum has tiny gradients, so the larger of the two ranks' limits counts.
-        capped = np.maximum(self._limits[:, 1], theirs[:, 1]) / np.maximum(corrections, 1e-200)
-        gains = np.minimum(np.minimum(self._limits[:, 0], theirs[:, 0]), capped)
-        chosen = np.append(gains, gamma).astype("<f4").tobytes()
-        self.accept(chosen)
-        return chosen
-
-    def accept(self, chosen: bytes | memoryview) -> None:
-        *self.agreed, self.gamma = np.frombuffer(chosen, "<f4").tolist() or [0.0]

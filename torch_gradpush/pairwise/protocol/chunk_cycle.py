@@ -9,10 +9,17 @@ from .window import Window
 
 LARGEST_CHUNK = 1 << 18
 """The arithmetic on a chunk of this many elements stays in the CPU's cache."""
+LARGEST_DEVICE_CHUNK = 1 << 21
+"""Between two GPUs, the host's work for each message is what counts."""
+_LARGEST_PAYLOAD = 1 << 21
+_MESSAGES_A_STEP = 4
+"""A step's request is still cut into this many, so that the first can be answered while the others are on the way."""
 SMALLEST_MESSAGE = 4096
 """A message of fewer bytes would be mostly overhead."""
 _LEAST_LIMIT = 1 << 22
 """This many elements may be in flight on a link whatever the model's size, as they take little memory."""
+_LEAST_DEVICE_LIMIT = 1 << 26
+"""With a GPU at both ends, an exchange under way holds only its messages."""
 
 
 class ChunkCycle:
@@ -27,14 +34,20 @@ class ChunkCycle:
     """
 
     def __init__(self, total: int, bits: int, neighbours: int, phase: float, chance: random.Random) -> None:
-        self._total = total
-        most = min(2 * total, max(total // (2 * neighbours), _LEAST_LIMIT))
-        self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)), most)
+        self._total, self._bits, self._neighbours = total, bits, neighbours
+        self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)))
+        self.suit(are_devices=False)
         self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
         self._random = chance
         self._ages: dict[Chunk, int] = {}
         self._round_trip_steps = 0.0
+
+    def suit(self, are_devices: bool) -> None:
+        """Take in whether both ends of the link do their arithmetic on a GPU."""
+        in_flight = _LEAST_DEVICE_LIMIT if are_devices else _LEAST_LIMIT
+        self.window.limit(min(2 * self._total, max(self._total // (2 * self._neighbours), in_flight)))
+        self._largest = min(LARGEST_DEVICE_CHUNK, 8 * _LARGEST_PAYLOAD // self._bits) if are_devices else LARGEST_CHUNK
 
     def go_back_to(self, chunk: Chunk) -> None:
         self._position = chunk.start
@@ -58,8 +71,9 @@ class ChunkCycle:
         if any(map(Chunk(self._position, stop).overlaps, in_flight)):
             return
         self._credit -= wanted * (self._random.uniform(0.4, 1.6) if jitters else 1)
-        starts, self._position = range(self._position, stop, LARGEST_CHUNK), stop % self._total
-        yield from (Chunk(start, min(stop, start + LARGEST_CHUNK)) for start in starts)
+        length = min(self._largest, max(LARGEST_CHUNK, whole_blocks(wanted // _MESSAGES_A_STEP)))
+        starts, self._position = range(self._position, stop, length), stop % self._total
+        yield from (Chunk(start, min(stop, start + length)) for start in starts)
 
     def _time_round_trips(self, in_flight: list[Chunk]) -> None:
         """Count in steps, so that the waits for both ranks' steps and devices are included."""

@@ -1,9 +1,11 @@
 """One rank's part in the exchange of one chunk, from its read until its correction is known."""
 
+import numpy as np
 import torch
 
-from ...numerics.finite import largest_magnitude
-from .arithmetic import Gains, Pairing
+from ..device import Device
+from ..tracking.gains import Gains
+from .arithmetic import Encoded, Pairing, mix, signals_of
 from .divergence import Divergence, is_outsized
 from .messages import Kind, Message, Sender
 
@@ -12,76 +14,84 @@ class Exchange:
     """An exchange that this rank has started or agreed to. Until it ``is_done``, only the worker thread changes it."""
 
     def __init__(
-        self, serial: int, weight: float, pairing: Pairing, gains: Gains | None, sender: Sender, divergence: Divergence
+        self,
+        weight: float,
+        pairing: Pairing,
+        gains: Gains | None,
+        sender: Sender,
+        divergence: Divergence,
+        device: Device,
     ) -> None:
-        self.chunk, self.serial, self.gains, self.sender = pairing.chunk, serial, gains, sender
-        self._pairing, self._divergence = pairing, divergence
-        self.bits = pairing.encoding.bits or 0
+        self.chunk, self.serial, self.gains, self.sender = pairing.chunk, pairing.seed, gains, sender
+        self.pairing, self._divergence, self._device = pairing, divergence, device
+        self.bits, self.is_answer = pairing.encoding.bits or 0, bool(pairing.theirs)
         self.weight = weight
         """At first the most that this rank can take, and at the end the weight to apply."""
-        self.difference: torch.Tensor | None = None
-        """The correction is ``weight * difference``. It stays None if the exchange comes to nothing."""
+        self.correction: torch.Tensor | None = None
+        """On the CPU the worker computes it. A device does that in the step that applies it."""
         self.seconds: float | None = None
         """At the asking rank, how long the exchange took without the waits for either rank's step."""
         self.bytes_sent = 0
-        self.is_catching_up = self.is_out_of_range = self.is_done = False
+        self.is_agreed = self.is_mismatched = self.is_catching_up = self.is_out_of_range = self.is_done = False
         self._started_at = self.squared_distance = 0.0
 
-    def request(self, z: torch.Tensor, read_at: float) -> Message | None:
+    def request(self, encoded: Encoded, read_at: float) -> Message | None:
         """Return the request for these values, or None if they cannot be sent."""
-        if not self._can_send(z):
-            self.give_up()
+        if not self._can_send(encoded):
             return None
         self._started_at = read_at
-        request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, self._pairing.checksum(), self.sender)
+        request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, _checksum(encoded), self.sender)
         gains = self.gains.offer() if self.gains else b""
-        return self._finished(request._replace(gains=gains, payload=self._pairing.encode(z)))
+        return self._counted(request._replace(gains=gains, payload=self._keep(encoded)))
 
-    def answer(self, z: torch.Tensor, request: Message, waited: float) -> Message:
-        """Work out the correction, and return the answer from which the peer gets its own."""
-        pairing, answer = self._pairing, Message(Kind.DECLINED, self.serial, self.chunk, waited=waited)
-        if request.checksum != pairing.checksum():
-            pairing.reset_reference()
+    def answer(self, encoded: Encoded, request: Message, waited: float) -> Message:
+        """Return the answer, from which both ranks get their corrections."""
+        answer = Message(Kind.DECLINED, self.serial, self.chunk, waited=waited)
+        if request.checksum != _checksum(encoded):
             answer = answer._replace(kind=Kind.MISMATCH)
-        elif self._can_send(z) and self._may_mix(request.sender):
-            payload, gains = pairing.encode(z), b""
-            self.difference = pairing.mix(request.payload)
+        elif self._can_send(encoded) and self._may_mix(request.sender):
+            (signals, mean_squares), gains = signals_of(self.pairing, encoded), b""
             is_mutual = self.sender.is_stale == request.sender.is_stale
             if is_mutual and self.gains and self.gains.generation == request.sender.generation:
-                gains = self.gains.choose(request.gains, self.difference, self.weight)
-            answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, signals=pairing.signals)
-            answer = answer._replace(payload=payload)
-            self._settle_weight(self.weight, request.sender)
-        answer = self._finished(answer._replace(sender=self.sender))
-        self.is_done = True
-        return answer
+                gains = self.gains.choose(request.gains, self.weight * np.sqrt(mean_squares))
+            answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, signals=signals.tobytes())
+            answer = answer._replace(squared_distance=mean_squares @ self.pairing.lengths, payload=self._keep(encoded))
+        self._settle(answer, request.sender)
+        return self._counted(answer._replace(sender=self.sender))
 
     def take_answer(self, answer: Message, now: float) -> None:
         self.is_out_of_range = self._divergence.judge(self.sender, answer.sender)
-        if answer.kind == Kind.MISMATCH:
-            self._pairing.reset_reference()
-        elif answer.kind == Kind.ANSWER:
-            self.difference = self._pairing.mix(answer.payload, answer.signals)
-            self._settle_weight(answer.weight, answer.sender)
-            if self.gains:
-                self.gains.accept(answer.gains)
+        self.pairing.theirs = answer.payload
+        if self.gains:
+            self.gains.accept(answer.gains)
         if answer.kind != Kind.DECLINED:  # The window opens during a repair too, which would otherwise take hours.
             self.seconds = max(0.0, now - self._started_at - answer.waited)
-        self.is_done = True
+        self._settle(answer, answer.sender)
 
-    def _settle_weight(self, weight: float, peer: Sender) -> None:
+    def finish(self) -> None:
+        """End the worker's part, whatever has come of the exchange."""
+        if self.is_agreed and self._device.is_host:
+            self.correction = mix([self.pairing], self._device)
+        self.pairing.decoded, self.is_done = None, True
+
+    def _settle(self, answer: Message, peer: Sender) -> None:
         """If only one of the two ranks is stale, only that one moves."""
-        assert self.difference is not None
-        self.squared_distance = float(self.difference.dot(self.difference))
-        self.is_catching_up = self.sender.is_stale and not peer.is_stale
-        self.weight = 0.0 if peer.is_stale and not self.sender.is_stale else weight
+        self.is_agreed, self.is_mismatched = answer.kind == Kind.ANSWER, answer.kind == Kind.MISMATCH
+        if self.is_mismatched and self.pairing.reference:
+            self.pairing.reference.reset(self.chunk)
+        if self.is_agreed:
+            self.squared_distance = float(answer.squared_distance)
+            self.is_catching_up = self.sender.is_stale and not peer.is_stale
+            self.weight = 0.0 if peer.is_stale and not self.sender.is_stale else answer.weight
+            self.pairing.weights = self.weight * (np.frombuffer(answer.signals, np.uint8) / 255)
 
-    def give_up(self) -> None:
-        self.is_done = True
+    def _keep(self, encoded: Encoded) -> bytes:
+        self.pairing.own = own = encoded.payload.tobytes()
+        return own
 
-    def _can_send(self, z: torch.Tensor) -> bool:
-        largest = largest_magnitude(z)
-        self.is_out_of_range = not largest <= self._pairing.encoding.limit
+    def _can_send(self, encoded: Encoded) -> bool:
+        largest = max(float(encoded.highest.max()), -float(encoded.lowest.min()))
+        self.is_out_of_range = not largest <= self.pairing.encoding.limit
         if not self.is_out_of_range:
             self.sender = self._divergence.check(self.sender, largest, self.chunk.length)
         return not self.is_out_of_range
@@ -90,6 +100,11 @@ class Exchange:
         self.is_out_of_range = self._divergence.judge(self.sender, peer)
         return not (is_outsized(self.sender, peer) or is_outsized(peer, self.sender))
 
-    def _finished(self, message: Message) -> Message:
+    def _counted(self, message: Message) -> Message:
         self.bytes_sent = len(message.header()) + len(message.payload)
         return message._replace(bits=self.bits)
+
+
+def _checksum(encoded: Encoded) -> int:
+    """Return 64 bits that show whether the two ends hold the same reference."""
+    return int(encoded.checksums.sum()) % 2**64

@@ -6,31 +6,27 @@ import statistics
 import threading
 from collections import deque
 from collections.abc import Callable, Container, Iterable
-from contextlib import AbstractContextManager, nullcontext
 from enum import Enum, auto
-from functools import partial
-from typing import Any
 from weakref import WeakSet
-
-import torch
 
 from ...backends import Connection
 from ...numerics.finite import update_error, within
 from ...numerics.growth import blow_up_error
-from ..interfaces import Correction, Deliver, Neighbour, Neighbours, Parameters, Plan
-from ..layout import Chunk
+from ..interfaces import Correction, Neighbour, Neighbours, Parameters
+from ..layout import Chunk, Segment
 from ..runtime import Runtime
-from ..tracking.offset import LEAST_BITS, Offset, largest_gamma
+from ..tracking.gains import Gains
+from ..tracking.offset import LEAST_BITS, largest_gamma
 from ..tracking.tracker import Tracker
-from .arithmetic import Encoding, Gains, Pairing, available_weight, in_blocks
-from .chunk_cycle import LARGEST_CHUNK
+from .arithmetic import Encoding, Pairing, available_weight, fill_gaps
+from .batches import Started, corrections, encode_and_send
 from .divergence import Divergence
 from .exchange import Exchange
 from .link import Link
 from .loads import LoadCount
 from .messages import Kind, Message, Sender, parse
 from .peer import Peer
-from .reference import Reference, new_reference
+from .reference import Reference, ReferenceRows
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .window import Flow
 
@@ -87,7 +83,7 @@ class PairwiseGossip:
     def start(self, parameters: Parameters, encoding: Encoding, step: int, tracker: Tracker | None = None) -> None:
         """Begin with these parameters, with no exchange under way and with references of zero."""
         self._parameters, self.encoding, self.tracker = parameters, encoding, tracker
-        self._peers, self._offset = {}, Offset(parameters.layout)
+        self._peers = {}
         self._step = self._last_credited_step = step
         self.staleness = Staleness(self._runtime.now())
         self.divergence.start_from(parameters.largest_magnitude(), parameters.layout.width)
@@ -103,7 +99,7 @@ class PairwiseGossip:
 
     def new_reference(self) -> Reference | None:
         """Return a reference of zero, if this encoding uses any. Any thread may call this."""
-        return new_reference(self._parameters.layout, self.encoding.dtype) if self.encoding.keeps_references else None
+        return Reference(self._parameters.layout, self.encoding.dtype) if self.encoding.keeps_references else None
 
     def own_reference(self) -> Reference | None:
         """Return a reference that holds the parameters."""
@@ -117,10 +113,11 @@ class PairwiseGossip:
             self._peer(node_id).start_from(reference)
 
     def _fill(self, references: list[Reference]) -> None:
-        for chunk in self._parameters.layout.chunks(LARGEST_CHUNK) if references else ():
-            z = in_blocks(self._parameters.read(chunk).cpu(), self._lengths(chunk))
+        layout, device = self._parameters.layout, self._parameters.device
+        for chunk in layout.chunks(device.batch) if references else ():
+            fill_gaps(z := self._parameters.gather([chunk])(), layout, [chunk], device)
             for reference in references:
-                reference.write(chunk, z)
+                ReferenceRows([(reference, chunk)], device).write(z)
 
     def leave_out(self, positions: set[int]) -> None:
         """Ask for no chunk that holds only these tensors, because something else gossips them."""
@@ -132,7 +129,6 @@ class PairwiseGossip:
         self._from_before_load = WeakSet(exchange for link in self.links for exchange in link.exchanges)
         self.staleness.note_caught_up()
         self.divergence.start_from(self._parameters.largest_magnitude(), self._parameters.layout.width)
-        self._offset = Offset(self._parameters.layout)
         if self.tracker:
             self.tracker.restart()
 
@@ -163,42 +159,43 @@ class PairwiseGossip:
         flows = (max(self._own_flow(link), Flow(link.sender.rate, link.sender.seconds)) for link in self.links)
         self._best_flow = max(flows, default=Flow())
         with self._runtime.paused():
-            finished = self._take_finished()
-            plan = self._plan_corrections(finished)
-            self._parameters.run(plan._replace(reads=[*self._answer(), *self._ask(new_steps)]))
+            unsent = self.apply()
+            encode_and_send([*self._answer(), *self._ask(new_steps)], self._parameters, self._runtime)
             if self.tracker:
                 self.tracker.follow(self.links)
                 if activity is not Activity.WAITING:
                     self.tracker.review(is_training, active)
-        return [exchange.chunk for _, exchange in finished if exchange.is_out_of_range]
+        return unsent
 
     def check_range(self, chunks: Iterable[Chunk], where: Callable[[int], str]) -> None:
         """Read the chunks anew, and raise if a tensor cannot be sent. ``where`` describes the one at a position."""
         for chunk in chunks:
-            parts = self._parameters.read(chunk).split(self._lengths(chunk))
-            for segment, values in zip(self._parameters.layout.segments(chunk), parts):
+            for segment, values in self._parameters.layout.parts([chunk], self._parameters.gather([chunk])()):
                 if not within(values, self.encoding.limit):
                     raise update_error(where(segment.position), values, self.encoding)
                 if self._links and not within(values, self.divergence.growth.bound):
                     raise blow_up_error(where(segment.position))
 
-    def correcting(self, stepsizes: dict[torch.Tensor, Any], loss_scale: Any = None) -> AbstractContextManager[None]:
-        """Return the block for the local step of these parameters, in which tracking corrects their gradients."""
-        if not self.tracker:  # Reading a stepsize or a scale that is a tensor would wait for its device.
-            return nullcontext()
-        finished = [item.chunk for link in self.links for item in link.exchanges if item.is_done and item.weight]
-        numbers = {param: float(stepsize) for param, stepsize in stepsizes.items()}
-        return self.tracker.correcting(numbers, 1.0 if loss_scale is None else float(loss_scale), finished)
-
-    def apply(self) -> None:
-        """Between steps, apply the finished exchanges."""
-        self._parameters.run(self._plan_corrections(self._take_finished()))
+    def apply(self) -> list[Chunk]:
+        """Apply the finished exchanges, and return the chunks that could not be sent."""
+        parameters, finished = self._parameters, self._take_finished()
+        parameters.prepare()
+        agreed = [exchange for exchange in finished if exchange.is_agreed]
+        for _ in corrections([item for item in agreed if item in self._from_before_load], parameters):
+            pass  # Their references still have to follow the peers'.
+        for exchanges, rows in corrections([item for item in agreed if item not in self._from_before_load], parameters):
+            parameters.correct([self._correction(finished[exchange], exchange) for exchange in exchanges], rows)
+            if self.tracker:
+                self.tracker.detector.note_corrections(exchanges, rows)
+            del rows
+        if self.tracker:
+            self.tracker.detector.end_step(parameters.device)
+        return [exchange.chunk for exchange in finished if exchange.is_out_of_range]
 
     def settle(self) -> None:
         """Apply them, and take back tracking's offset. Once all ranks have closed and settled, the sum is exact."""
         self.apply()
-        for correction in self._offset.take_back():
-            self._parameters.run(Plan([correction], []))
+        self._parameters.take_back_offset()
 
     def close(self) -> None:
         """Start to finish or withdraw every exchange that this rank is part of. See ``awaited_peer``.
@@ -208,7 +205,7 @@ class PairwiseGossip:
         """
         if self._has_stepped_since_close:
             self._has_stepped_since_close = False
-            self._parameters.wait_for_deliveries()  # No request may be sent after the message that withdraws it.
+            self._parameters.device.wait()  # No request may be sent after the message that withdraws it.
             self._follow_graph()
             for link in dict.fromkeys([*self._open_links(), *self.links]):
                 link.close(self._describe(link))
@@ -220,7 +217,7 @@ class PairwiseGossip:
 
     @property
     def has_corrections(self) -> bool:
-        return bool(self._offset) or any(link.exchanges for link in self.links)
+        return any(link.exchanges for link in self.links)
 
     def note_all_at(self, step: int) -> None:
         """Take the step count that all ranks have agreed on. After a load, it is lower than what was heard before."""
@@ -256,13 +253,13 @@ class PairwiseGossip:
             self._peers[node_id] = Peer(self._parameters.layout, self.encoding, self._credited_steps)
         return self._peers[node_id]
 
-    def _take_finished(self) -> list[tuple[Link, Exchange]]:
+    def _take_finished(self) -> dict[Exchange, Link]:
         self._runtime.raise_error()
-        finished = []
+        finished = {}
         for link in self.links:
             is_broken = link.is_broken
             for exchange in link.take_finished():
-                finished.append((link, exchange))
+                finished[exchange] = link
                 self._note_traffic(link, exchange)
             if is_broken:  # The link's remaining exchanges have been cut off, and are lost.
                 if link.exchanges and (peer := self._peers.get(link.connection.node_id)) and peer.cycle:
@@ -275,7 +272,7 @@ class PairwiseGossip:
         self.bytes_sent += exchange.bytes_sent
         if not (peer := self._peers.get(link.connection.node_id)):
             return
-        if exchange.difference is not None:
+        if exchange.is_agreed:
             peer.note_exchange(self._credited_steps, exchange.chunk.length, exchange.squared_distance)
         if exchange.seconds is not None and peer.cycle:
             # Going by the faster rank's step keeps a slow rank from filling its neighbour's link with a long queue.
@@ -287,22 +284,14 @@ class PairwiseGossip:
         peer = self._peers.get(link.connection.node_id)
         return peer.cycle.window.flow if peer and peer.cycle else Flow()
 
-    def _plan_corrections(self, finished: list[tuple[Link, Exchange]]) -> Plan:
-        tracker, links, corrections = self.tracker, [], []
-        for link, exchange in finished:
-            if exchange.difference is not None and exchange not in self._from_before_load:
-                if exchange.is_catching_up:
-                    self.staleness.note_caught_up(
-                        exchange.weight * exchange.chunk.length / self._parameters.layout.width
-                    )
-                gains = tracker.accept(link, exchange.gains) if tracker else []
-                corrections.append(Correction(exchange.chunk, exchange.difference, exchange.weight, gains))
-                gamma = exchange.gains.gamma if gains and exchange.gains else 0.0
-                corrections += self._offset.update(exchange.chunk, exchange.difference, gamma)
-                links.append(link)
-        return Plan(corrections, [], partial(tracker.detector.note_slopes, links) if tracker else None)
+    def _correction(self, link: Link, exchange: Exchange) -> Correction:
+        if exchange.is_catching_up:
+            self.staleness.note_caught_up(exchange.weight * exchange.chunk.length / self._parameters.layout.width)
+        gains = self.tracker.accept(link, exchange.gains) if self.tracker else []
+        gamma = exchange.gains.gamma / exchange.weight if gains and exchange.gains and exchange.weight else 0.0
+        return Correction(exchange.chunk, exchange.pairing.blocks, gains, gamma)
 
-    def _answer(self) -> Iterable[tuple[Chunk, Deliver]]:
+    def _answer(self) -> Iterable[Started]:
         job_step = self._last_credited_step
         for link in (link for link in self.links if link.requests):
             lag = abs(job_step - link.requests[-1][0].sender.job_step)
@@ -312,20 +301,21 @@ class PairwiseGossip:
                 if request.sender.loads != self.loads.count or abs(job_step - request.sender.job_step) > most_lag:
                     link.decline(self._describe(link))
                 else:
-                    yield request.chunk, link.answer(self._new_exchange(link, request.chunk, request))
+                    yield link.answer(self._new_exchange(link, request.chunk, request))
 
-    def _ask(self, new_steps: int) -> Iterable[tuple[Chunk, Deliver]]:
+    def _ask(self, new_steps: int) -> Iterable[Started]:
         width, degree = self._parameters.layout.width, len(self._neighbours)
         for link in self._open_links() if new_steps and width else ():
             if not (neighbour := self._neighbours[link.connection.node_id]).is_asked:
                 continue
             cycle = self._peer(link.connection.node_id).started_cycle(degree, neighbour.phase, self._runtime.random)
+            cycle.suit(link.sender.is_on_device and not self._parameters.device.is_host)
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
             models = new_steps / max(degree, link.sender.neighbours)
             in_flight = [exchange.chunk for exchange in link.exchanges]
-            for chunk in cycle.chunks(models, in_flight, bool(self._offset)):
+            for chunk in cycle.chunks(models, in_flight, self._parameters.has_offset):
                 if not self._is_left_out(chunk):
-                    yield chunk, link.ask(self._new_exchange(link, chunk))
+                    yield link.ask(self._new_exchange(link, chunk))
 
     def _is_left_out(self, chunk: Chunk) -> bool:
         left_out = self._left_out
@@ -341,19 +331,18 @@ class PairwiseGossip:
         ]
         reference = self._peer(link.connection.node_id).reference
         weight = available_weight(held, max(1, len(self._neighbours)))
-        gains, encoding, serial = self._offer_gains(link, chunk), self.encoding, link.serial + 1
+        segments = self._parameters.layout.segments(chunk)
+        gains, encoding, serial = self._offer_gains(link, segments), self.encoding, link.serial + 1
         if request:
             weight, serial = min(weight, request.weight), request.serial
             encoding = encoding._replace(bits=request.bits or None)
         elif gains and gains.gamma and encoding.bits:
             encoding = encoding._replace(bits=max(encoding.bits, LEAST_BITS))
-        pairing = Pairing(chunk, self._lengths(chunk), encoding, serial, reference, self._offset.read(chunk))
-        return Exchange(serial, weight, pairing, gains, self._describe(link), self.divergence)
+        lengths = [segment.length for segment in segments]
+        pairing = Pairing(chunk, lengths, encoding, serial, reference, theirs=request.payload if request else b"")
+        return Exchange(weight, pairing, gains, self._describe(link), self.divergence, self._parameters.device)
 
-    def _lengths(self, chunk: Chunk) -> list[int]:
-        return [segment.length for segment in self._parameters.layout.segments(chunk)]
-
-    def _offer_gains(self, link: Link, chunk: Chunk) -> Gains | None:
+    def _offer_gains(self, link: Link, segments: list[Segment]) -> Gains | None:
         if self.tracker is None or not self.tracker.generation:
             return None
         # A former neighbour's last requests get a gain of zero.
@@ -362,7 +351,7 @@ class PairwiseGossip:
             usual = self._peer(node_id).steps_per_model(self._credited_steps)
             steps = max(1, usual, self._peer(node_id).steps_since_exchange(self._credited_steps))
             gamma = largest_gamma(degree, usual)
-        return self.tracker.offer(self._parameters.layout.segments(chunk), steps, degree, gamma)
+        return self.tracker.offer(segments, steps, degree, gamma)
 
     def _describe(self, link: Link) -> Sender:
         tracker, flow = self.tracker, self._own_flow(link)
@@ -381,6 +370,7 @@ class PairwiseGossip:
             seconds=flow.seconds,
             best_rate=self._best_flow.rate,
             best_seconds=self._best_flow.seconds,
+            is_on_device=not self._parameters.device.is_host,
         )
 
     def _open_links(self) -> list[Link]:

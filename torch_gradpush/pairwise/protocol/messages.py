@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..layout import Chunk
 
-_HEADER = struct.Struct("<BqqqdQfBII")
-_SENDER = struct.Struct("<qfHId?Iqqqdqffff")
+_HEADER = struct.Struct("<BqqqdQfdBII")
+_SENDER = struct.Struct("<qfHId?Iqqqdqffff?")
 NOBODY, THE_SENDER = -1, -2
 
 
@@ -55,6 +55,8 @@ class Sender(NamedTuple):
     best_rate: float = 0.0
     best_seconds: float = 0.0
     """With ``best_rate``, the fastest ``Flow`` on any of the rank's links."""
+    is_on_device: bool = False
+    """Whether the rank's arithmetic is done on a GPU."""
 
 
 class Message(NamedTuple):
@@ -69,23 +71,25 @@ class Message(NamedTuple):
     sender: Sender = Sender()
     waited: float = 0.0
     """The seconds for which the request waited for the answering rank's step."""
+    squared_distance: float = 0.0
+    """In an answer, between the two ranks' chunks."""
     gains: bytes | memoryview = b""
     """With tracking, what ``Gains`` offers in a request or has chosen in an answer."""
     signals: bytes | memoryview = b""
-    """In an answer, ``Pairing.signals``."""
+    """In an answer, for each tensor, the fraction of the weight that both ranks apply, in 255ths."""
     payload: bytes | memoryview = b""
     bits: int = 0
     """The bits an element in the payload, or 0 if it is not quantized. An answer has those of its request."""
 
     def header(self) -> bytes:
         """Return all but the payload."""
-        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, self.waited, self.bits)
-        fixed = _HEADER.pack(*fields, len(self.gains), len(self.signals)) + _SENDER.pack(*self.sender)
+        fields = (self.kind, self.serial, *self.chunk, self.weight, self.checksum, self.waited, self.squared_distance)
+        fixed = _HEADER.pack(*fields, self.bits, len(self.gains), len(self.signals)) + _SENDER.pack(*self.sender)
         return fixed + self.gains + self.signals
 
 
 def parse(data: memoryview) -> Message:
-    kind, serial, start, stop, weight, checksum, waited, bits, gains, signals = _HEADER.unpack_from(data)
+    kind, serial, start, stop, weight, checksum, waited, distance, bits, gains, signals = _HEADER.unpack_from(data)
     sender, rest = Sender(*_SENDER.unpack_from(data, _HEADER.size)), data[_HEADER.size + _SENDER.size :]
     parts = rest[:gains], rest[gains : gains + signals], rest[gains + signals :]
-    return Message(kind, serial, Chunk(start, stop), weight, checksum, sender, waited, *parts, bits)
+    return Message(kind, serial, Chunk(start, stop), weight, checksum, sender, waited, distance, *parts, bits)

@@ -8,7 +8,7 @@ from functools import cached_property
 from ..layout import Layout
 from .arithmetic import Encoding
 from .chunk_cycle import SMALLEST_MESSAGE, ChunkCycle
-from .reference import Reference, new_reference
+from .reference import Reference
 
 
 class Peer:
@@ -26,7 +26,7 @@ class Peer:
 
     @cached_property
     def reference(self) -> Reference | None:
-        return new_reference(self._layout, self._encoding.dtype) if self._encoding.keeps_references else None
+        return Reference(self._layout, self._encoding.dtype) if self._encoding.keeps_references else None
 
     def start_from(self, reference: Reference) -> None:
         self.reference = reference

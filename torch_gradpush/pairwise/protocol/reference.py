@@ -1,97 +1,115 @@
-"""The reference ``r`` that both ends of a link hold. Both do the same arithmetic on it, which is exact on any host."""
+"""The reference ``r`` that both ends of a link hold, in host memory. A device gets the rows that it needs for a moment.
 
-import bisect
+Both ends must get the same bits, on a CPU and on any GPU. A GPU may divide through a reciprocal, and may fuse a
+multiplication with an addition. So every factor here is a power of two, and no product is rounded.
+"""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...numerics.quantizer import BLOCK
-from ..layout import Chunk, Layout, whole_blocks
+from ..device import Device, load, store
+from ..layout import Chunk, Layout, rows_among, whole_blocks
 
-_LEVELS = 32767
 _SMALL_TENSOR = 1 << 14
+_PAGE = 1 << 15
+"""torch rounds pinned memory up to a power of two, so a matrix is held in pages of this many rows."""
+_EXPONENT = 0x7F800000
+
+
+class _Pages:
+    """A matrix of zeros in host memory."""
+
+    @torch.inference_mode(False)
+    def __init__(self, rows: int, columns: int, dtype: torch.dtype) -> None:
+        lengths = (min(_PAGE, rows - start) for start in range(0, rows, _PAGE))
+        # NumPy's zeros cost nothing until they are used, so a new neighbour does not hold up a step.
+        pages = (np.zeros((length, columns * dtype.itemsize), np.uint8) for length in lengths)
+        self._pages = [torch.from_numpy(page).view(dtype) for page in pages]
+
+    def views(self, rows: range, device: Device | None) -> list[Tensor]:
+        """Pages are pinned at their first use, as a call to CUDA from the network's thread could spoil a capture."""
+        views = []
+        for index in range(rows.start // _PAGE, -(-rows.stop // _PAGE)) if rows else ():
+            self._pages[index] = device.pinned(self._pages[index]) if device else self._pages[index]
+            views.append(self._pages[index][max(0, rows.start - index * _PAGE) : rows.stop - index * _PAGE])
+        return views
 
 
 class Reference:
-    """Holds ``r`` in float32 or wider. It starts at zero."""
-
-    def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
-        self._stored = torch.zeros(layout.width, dtype=dtype, device="cpu")
-
-    def read(self, chunk: Chunk) -> torch.Tensor:
-        """Return the chunk's values, which may be changed and given to ``write``."""
-        return self._stored[chunk.start : chunk.stop]
-
-    def write(self, chunk: Chunk, values: torch.Tensor) -> None:
-        self._stored[chunk.start : chunk.stop].copy_(values)
-
-    def checksum(self, chunk: Chunk) -> int:
-        """Return 64 bits that show whether the two ends hold the same values."""
-        return _sum_of_words(self._stored[chunk.start : chunk.stop])
-
-
-class CompactReference(Reference):
-    """Holds ``r`` in about 16 bits an element.
+    """Holds ``r``, which starts at zero, in ``dtype``, or for a 16-bit one in integers with a scale for each block.
 
     Both ends have to send the reference's rounding error along with their own movement, and with a small lr bfloat16's
-    error would drown that. Integers with a scale for each block err some 60 times less. Small tensors, such as a norm's
-    gains, often have large values that move little, so they keep float32.
+    error would drown that. Integers err some 40 times less. Small tensors, such as a norm's gains, often have large
+    values that move little, so they keep float32.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout, torch.int16)
-        self._scales = torch.zeros(layout.width // BLOCK, 1, dtype=torch.float32, device="cpu")
-        self._exact_blocks = [
-            block
-            for start, size in zip(layout.starts, layout.sizes)
-            if size <= _SMALL_TENSOR
-            for block in range(start // BLOCK, (start + whole_blocks(size)) // BLOCK)
-        ]
-        self._exact = torch.zeros(len(self._exact_blocks), BLOCK, dtype=torch.float32, device="cpu")
+    def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
+        self.layout, self.is_compact, rows = layout, dtype.itemsize == 2, layout.width // BLOCK
+        self.exact_rows = _small_rows(layout) if self.is_compact else []
+        self._values = _Pages(rows, BLOCK, torch.int16 if self.is_compact else dtype)
+        self._scales = _Pages(rows * self.is_compact, 1, torch.float32)
+        self._exact = _Pages(len(self.exact_rows), BLOCK, torch.float32)
 
-    def read(self, chunk: Chunk) -> torch.Tensor:
-        codes, scales, exact, rows = self._views(chunk)
-        blocks = codes.float().mul_(scales)
-        blocks[rows] = exact
-        return blocks.view(-1)
+    def views(self, chunk: Chunk, device: Device | None = None) -> list[list[Tensor]]:
+        """Return the parts of the chunk's values, of its scales and of its exact rows."""
+        values = self._values.views(chunk.rows, device)
+        if not self.is_compact:
+            return [values, [], []]
+        exact = chunk.indices_in(self.exact_rows)
+        return [values, self._scales.views(chunk.rows, device), self._exact.views(exact, device)]
 
-    def write(self, chunk: Chunk, values: torch.Tensor) -> None:
-        codes, scales, exact, rows = self._views(chunk)
-        blocks = values.float().view(-1, BLOCK)
-        exact.copy_(blocks[rows])
-        torch._foreach_copy_([codes, scales], scaled_integers(blocks))
-
-    def checksum(self, chunk: Chunk) -> int:
-        codes, scales, exact, _ = self._views(chunk)
-        return _sum_of_words(codes) ^ _sum_of_words(scales.double()) ^ _sum_of_words(exact)
-
-    def _views(self, chunk: Chunk) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Return the chunk's codes, scales and exact blocks, and which of its blocks those are."""
-        first, last = chunk.start // BLOCK, chunk.stop // BLOCK
-        exact = slice(bisect.bisect_left(self._exact_blocks, first), bisect.bisect_left(self._exact_blocks, last))
-        rows = torch.tensor(self._exact_blocks[exact], dtype=torch.int64, device="cpu") - first
-        return self._stored.view(-1, BLOCK)[first:last], self._scales[first:last], self._exact[exact], rows
+    def reset(self, chunk: Chunk) -> None:
+        """Start again from zero. No copy of these rows may be under way."""
+        torch._foreach_zero_([view for views in self.views(chunk) for view in views])
 
 
-def scaled_integers(blocks: torch.Tensor) -> list[torch.Tensor]:
-    """Return int16 codes for the rows of ``blocks``, and the column of scales to multiply them by."""
-    scales = blocks.abs().amax(1, keepdim=True).clamp_(min=1e-30).div_(_LEVELS)
-    return [torch.div(blocks, scales).round_().to(torch.int16), scales]
+class ReferenceRows:
+    """These chunks of some references of one dtype, as a single matrix on the ``device``."""
+
+    def __init__(self, parts: list[tuple[Reference, Chunk]], device: Device) -> None:
+        views = zip(*(reference.views(chunk, device) for reference, chunk in parts))
+        self._values, self._scales, self._exact = ([view for some in kind for view in some] for kind in views)
+        self._device = device.device
+        if self._exact:
+            found = rows_among(parts[0][0].exact_rows, [chunk for _, chunk in parts])
+            self._exact_rows = device.upload([np.array([place for _, place in found])])
+
+    def read(self) -> Tensor:
+        """Return the matrix, which may be changed only on its way to ``write``."""
+        rows = load(self._values, self._device)
+        if self._scales:
+            rows = rows.float().mul_(load(self._scales, self._device))
+        return rows.index_copy_(0, self._exact_rows, load(self._exact, self._device)) if self._exact else rows
+
+    def write(self, rows: Tensor) -> None:
+        if not self._scales:
+            store(self._values, rows.to(self._values[0].dtype))
+            return
+        codes, scales = scaled_integers(rows := rows.float())
+        store(self._values, codes)
+        store(self._scales, scales)
+        if self._exact:
+            store(self._exact, rows.index_select(0, self._exact_rows))
 
 
-def _sum_of_words(values: torch.Tensor) -> int:
-    return int(values.numpy().ravel().view(np.uint64).sum())
+def scaled_integers(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Return int16 codes for the rows of ``blocks``, and the column of powers of two to multiply them by."""
+    largest = blocks.abs().amax(1, keepdim=True).clamp_(min=2.0**-100)
+    # Adding 2^-15 of the largest keeps its code from being rounded up to 2^15.
+    scales = largest.view(torch.int32).add_(1 << 9).bitwise_and_(_EXPONENT).view(torch.float32).mul_(2.0**-14)
+    return torch.div(blocks, scales).round_().to(torch.int16), scales
 
 
-def new_reference(layout: Layout, dtype: torch.dtype) -> Reference:
-    with torch.inference_mode(False):
-        return CompactReference(layout) if dtype.itemsize == 2 else Reference(layout, dtype)
+def _small_rows(layout: Layout) -> list[int]:
+    small = [(start, size) for start, size in zip(layout.starts, layout.sizes) if size <= _SMALL_TENSOR]
+    return [row for start, size in small for row in range(start // BLOCK, (start + whole_blocks(size)) // BLOCK)]
 
 
 def reference_bytes(layout: Layout, dtype: torch.dtype) -> int:
-    """Return about how much memory ``new_reference`` takes."""
-    exact = sum(whole_blocks(size) for size in layout.sizes if size <= _SMALL_TENSOR and dtype.itemsize == 2)
-    return layout.width * dtype.itemsize + 4 * exact
+    """Return about how much memory a ``Reference`` takes."""
+    return layout.width * dtype.itemsize + (4 * BLOCK * len(_small_rows(layout)) if dtype.itemsize == 2 else 0)
 
 
 def memory_error(bits: int | None, needed: float, where: str, room: float, more_advice: str = "") -> MemoryError:

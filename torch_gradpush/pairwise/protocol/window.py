@@ -37,12 +37,15 @@ class Window:
     ``least`` is the number of elements in the smallest message that is worth sending.
     """
 
-    def __init__(self, least: int, most: int) -> None:
-        self._least, self._most = least, max(least, most)
+    def __init__(self, least: int) -> None:
+        self._least = self._most = least
         self.size = float(least)
         self.flow = Flow()
         self._fastest = math.inf
         self._open_at, self._has_queued = -math.inf, False
+
+    def limit(self, most: int) -> None:
+        self._most = max(self._least, most)
 
     def per_step(self, round_trip_steps: float) -> int:
         """Return the elements to ask for in one step, so that the window is spread evenly over a round trip."""

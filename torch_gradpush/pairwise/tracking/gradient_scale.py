@@ -1,54 +1,70 @@
 """Measuring, on a few elements of each parameter, how large its gradients are and how far they move it."""
 
+import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
 
+from ..device import Device
 from ..layout import local
 
 _SAMPLE_SIZE = 256
-_PRIME = 2_654_435_761
-"""Multiples of a large prime spread the sample over all of a matrix's rows and columns."""
 _SMOOTHING = 0.25
 _MOMENTUM_FACTOR = 5.0
 """Under the usual momentum of 0.9, a lasting change of the gradient moves a parameter this much further than noise."""
 
 
-class GradientScale:
-    """The running statistics of one parameter."""
+class GradientScales:
+    """The running statistics of parameters of these ``sizes``, by position."""
 
-    def __init__(self, param: torch.Tensor) -> None:
-        count = param.numel()
-        self._positions = torch.arange(min(count, _SAMPLE_SIZE), device=param.device) * _PRIME % max(1, count)
-        self._previous = np.zeros((2, len(self._positions)))
-        self._gradient_square = self._input_change = self._update_change = 0.0
+    def __init__(self, sizes: list[int], device: Device) -> None:
+        self._strides, self._device = [*map(_stride, sizes)], device
+        self._lengths = -(-np.array(sizes) // self._strides)
+        self._previous = [np.zeros((2, length)) for length in self._lengths]
+        self._gradient_squares, self._changes = np.zeros(len(sizes)), np.zeros((2, len(sizes)))
 
-    def sample(self, tensor: torch.Tensor) -> torch.Tensor:
-        return local(tensor).detach().take(self._positions).real
+    @torch.no_grad()
+    def sample(self, positions: list[int], tensors: list[Any]) -> torch.Tensor:
+        """Return a copy of some elements of the ``tensors``, which are shaped like the parameters at ``positions``."""
+        device = self._device
+        views = [local(tensor).flatten()[:: self._strides[at]].real for at, tensor in zip(positions, tensors)]
+        return torch.cat([view.to(device.device) for view in views]).to(device.dtype) if views else torch.empty(0)
 
-    def note_step(self, stepsize: float, loss_scale: float, samples: torch.Tensor) -> None:
-        """Take in one step's samples of the gradient, the corrected gradient, and the parameter before and after."""
-        gradient, corrected, before, after = samples.double().numpy().reshape(4, -1)
-        gradient, corrected, update = gradient / loss_scale, corrected / loss_scale, (after - before) / stepsize
-        if not np.isfinite([gradient, corrected, update]).all():
-            return
-        square = max(np.square(gradient).mean(), np.square(corrected).mean())
-        self._gradient_square += _SMOOTHING * (square - self._gradient_square)
+    @np.errstate(all="ignore")
+    def note_step(
+        self, positions: list[int], stepsizes: np.ndarray, loss_scale: float, samples: list[torch.Tensor]
+    ) -> None:
+        """Take in one step's samples of the gradients, the corrected ones, and the parameters before and after."""
+        gradient, corrected, before, after = (sample.double().numpy() for sample in samples)
+        lengths = self._lengths[positions]
+        starts = lengths.cumsum() - lengths
+        current = np.stack([corrected / loss_scale, (after - before) / stepsizes.repeat(lengths)])
         # Changes are compared and not the values, because weight decay adds an offset to every update.
-        current = np.stack([corrected, update])
-        input_change, update_change = np.square(current - self._previous).mean(1)
-        self._previous = current
-        if input_change and update_change:
-            self._input_change += _SMOOTHING * (input_change - self._input_change)
-            self._update_change += _SMOOTHING * (update_change - self._update_change)
+        changes = current - np.concatenate([self._previous[position] for position in positions], 1)
+        means = np.add.reduceat(np.square([gradient / loss_scale, current[0], *changes]), starts, 1) / lengths
+        is_finite = np.isfinite(means).all(0)
+        for position, values in itertools.compress(zip(positions, np.split(current, starts[1:], 1)), is_finite):
+            self._previous[position] = values
+        squares, changes = self._gradient_squares[positions], self._changes[:, positions]
+        self._gradient_squares[positions] = np.where(is_finite, _smoothed(squares, means[:2].max(0)), squares)
+        self._changes[:, positions] = np.where(is_finite & means[2:].all(0), _smoothed(changes, means[2:]), changes)
 
-    @property
-    def typical_gradient(self) -> float:
-        """The root mean square of the gradient's elements."""
-        return math.sqrt(self._gradient_square)
+    def typical_gradient(self, position: int) -> float:
+        """Return the root mean square of the gradient's elements."""
+        return math.sqrt(self._gradient_squares[position])
 
-    @property
-    def gradient_per_update(self) -> float:
-        """The lasting gradient that makes the optimizer move the parameter by one stepsize, or 0 while unknown."""
-        return math.sqrt(self._input_change / self._update_change) / _MOMENTUM_FACTOR if self._update_change else 0.0
+    def gradient_per_update(self, position: int) -> float:
+        """Return the lasting gradient that makes the optimizer move the parameter by one stepsize, or 0 if unknown."""
+        input_change, update_change = self._changes[:, position].tolist()
+        return math.sqrt(input_change / update_change) / _MOMENTUM_FACTOR if update_change else 0.0
+
+
+def _stride(size: int) -> int:
+    """A stride that has no factor in common with the size spreads the sample over a matrix's rows and columns."""
+    return next(stride for stride in itertools.count(max(1, size // _SAMPLE_SIZE)) if math.gcd(stride, size) == 1)
+
+
+def _smoothed(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return old + _SMOOTHING * (new - old)

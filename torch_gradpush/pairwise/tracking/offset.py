@@ -7,14 +7,16 @@ and its gradients understate what its data needs. With the offset ``f``, the gra
 neighbours' mean instead. ``x`` is gossiped as ever, so its sum is conserved.
 """
 
-import itertools
 from collections.abc import Iterator
 
-import torch
+import numpy as np
+from torch import Tensor
 
+from ...numerics.quantizer import BLOCK
+from ..device import Device
 from ..interfaces import Correction
 from ..layout import Chunk, Layout
-from ..protocol.chunk_cycle import LARGEST_CHUNK
+from ..protocol.reference import Reference, ReferenceRows
 
 _GAMMA = 0.4
 """At one half two neighbours meet, so their gradients no longer hold them together, and a high lr can diverge."""
@@ -33,36 +35,32 @@ def largest_gamma(neighbours: int, steps_per_model: float) -> float:
 class Offset:
     """Holds ``f`` in host memory, from the first exchange whose ``gamma`` is not zero."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._starts = layout, [0, *itertools.accumulate(layout.sizes)]
-        self._values: torch.Tensor | None = None
+    def __init__(self, layout: Layout, device: Device) -> None:
+        self._layout, self._device = layout, device
+        self._values: Reference | None = None
 
     def __bool__(self) -> bool:
         return self._values is not None
 
-    def read(self, chunk: Chunk) -> torch.Tensor | None:
-        return None if self._values is None else self._values[self._range(chunk)].clone()
+    def subtract_from(self, rows: Tensor, chunks: list[Chunk]) -> None:
+        if self._values:
+            rows -= ReferenceRows([(self._values, chunk) for chunk in chunks], self._device).read()
 
-    def update(self, chunk: Chunk, difference: torch.Tensor, gamma: float) -> list[Correction]:
-        """Take in one exchange, and return the change of ``f`` for the parameters."""
-        if self._values is None:
-            if not gamma:
-                return []
-            with torch.inference_mode(False):
-                self._values = torch.zeros(self._starts[-1], dtype=difference.dtype, device="cpu")
-        values = self._values[self._range(chunk)]
-        change = difference.mul(gamma).sub_(values)
-        values.add_(change, alpha=_NEWEST_SHARE)
-        return [Correction(chunk, change, _NEWEST_SHARE, [])]
+    def update(self, corrections: list[Correction], rows: Tensor) -> Tensor:
+        """Take in the ``rows`` that are added to ``x``, and return those to add to ``z``."""
+        if not (self._values or any(item.gamma for item in corrections)):
+            return rows
+        self._values = self._values or Reference(self._layout, self._device.dtype)
+        stored = ReferenceRows([(self._values, item.chunk) for item in corrections], self._device)
+        gammas = np.array([[item.gamma] for item in corrections], f"f{rows.itemsize}")
+        change = rows * self._device.for_rows(gammas, [item.chunk.length // BLOCK for item in corrections])
+        change.sub_(values := stored.read()).mul_(_NEWEST_SHARE)
+        stored.write(values.add_(change))
+        return change.add_(rows)
 
-    def take_back(self) -> Iterator[Correction]:
-        """Set ``f`` to zero, and yield the corrections that turn ``z`` into ``x``."""
+    def take_back(self) -> Iterator[tuple[Chunk, Tensor]]:
+        """Set ``f`` to zero, and yield the rows that turn ``z`` into ``x``."""
         values, self._values = self._values, None
-        if values is not None:
-            for chunk in self._layout.chunks(LARGEST_CHUNK):
-                yield Correction(chunk, values[self._range(chunk)], -1.0, [])
-
-    def _range(self, chunk: Chunk) -> slice:
-        first, *_ = segments = self._layout.segments(chunk)
-        start = self._starts[first.position] + first.start
-        return slice(start, start + sum(segment.length for segment in segments))
+        if values:
+            for chunk in self._layout.chunks(self._device.batch):
+                yield chunk, -ReferenceRows([(values, chunk)], self._device).read()

@@ -13,13 +13,11 @@ Generation 0 has no drift estimate. The first rank to find that the ranks' data 
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 
-import torch
-
-from ..layout import Chunk, Segment
-from ..protocol.arithmetic import Gains
+from ..layout import Segment
 from ..protocol.link import Link
 from .detector import DriftDetector
-from .drift import Drift
+from .drift import Drift, LocalStep
+from .gains import Gains
 
 _LARGEST_CHANGE = 0.5
 """An exchange changes ``h`` by at most this many typical gradients, so a jump of the parameters cannot swamp them."""
@@ -49,31 +47,22 @@ class Tracker:
         self._patience: dict[int, int] = {}
         self._last_learned_step: dict[Link, int] = {}
 
-    @contextmanager
-    def correcting(
-        self, stepsizes: dict[torch.Tensor, float], loss_scale: float, finished: list[Chunk]
-    ) -> Iterator[None]:
-        """Return the block for the local step of these parameters, in which they have ``gradient - h``.
-
-        Until tracking starts, the ``finished`` exchanges serve the test for drift.
-        """
-        drift = self._drift
-        gradients = drift.dense_gradients(stepsizes)
+    def start_if_due(self) -> None:
         if not self.generation and self.detector.has_found_drift:
             self._begin(1)
-        if not self.generation:
-            drift.keep_for_slopes(finished, gradients, stepsizes, loss_scale)
-            yield
-            return
-        self._stepsizes |= {position: abs(stepsizes[drift.params[position]]) for position in gradients}
-        for position in gradients:
+
+    @contextmanager
+    def correcting(self, step: LocalStep) -> Iterator[None]:
+        """Return the block for a local step, in which the parameters have ``gradient - h``."""
+        self._stepsizes |= {position: abs(stepsize) for position, stepsize in step.stepsizes.items()}
+        for position in step.stepsizes:
             self._largest_stepsizes[position] = max(self._stepsizes[position], self._largest_stepsizes.get(position, 0))
-        self._last_trained_step |= dict.fromkeys(gradients, self._steps)
+        self._last_trained_step |= dict.fromkeys(step.stepsizes, self._steps)
         try:
-            with drift.correcting(gradients, stepsizes, loss_scale):
+            with self._drift.correcting(step):
                 yield
         finally:
-            if drift.is_damaged:
+            if self._drift.is_damaged:
                 self.restart()
 
     def follow(self, links: Iterable[Link]) -> None:
@@ -111,19 +100,20 @@ class Tracker:
     def _begin(self, generation: int) -> None:
         self.generation = generation
         self._last_learned_step.clear()
-        self._drift.zero()
+        self._drift.follow(self._drift.resets + 1)
 
     def offer(self, segments: list[Segment], steps: float, neighbours: int, gamma: float) -> Gains:
         """Return the largest gains that this rank can take, on a link that carries a chunk once in ``steps``."""
         # An exchange reveals the drift late and with noise, so it adds only this fraction of it to h.
-        fraction, limits = 2 / (2 + neighbours), []
+        fraction, limits, scales = 2 / (2 + neighbours), [], self._drift.scales
         for position, _, _ in segments:
-            scale, gain = self._drift.scales[position], 0.0
+            gain = 0.0
             if stepsize := self._stepsizes.get(position):
-                gain = fraction * (1.0 if self._is_plain_sgd else scale.gradient_per_update) / (steps * stepsize)
+                scale = 1.0 if self._is_plain_sgd else scales.gradient_per_update(position)
+                gain = fraction * scale / (steps * stepsize)
                 gain *= min(1.0, stepsize / (_SMALL_STEPSIZE * self._largest_stepsizes[position])) ** 2
-            limits.append((gain, _LARGEST_CHANGE * scale.typical_gradient))
-        return Gains(self.generation, [segment.length for segment in segments], limits, gamma)
+            limits.append((gain, _LARGEST_CHANGE * scales.typical_gradient(position)))
+        return Gains(self.generation, limits, gamma)
 
     def accept(self, link: Link, gains: Gains | None) -> list[float]:
         """Return the gains by which a finished exchange changes ``h``. One from another generation has none."""

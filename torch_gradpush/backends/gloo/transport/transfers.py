@@ -50,7 +50,7 @@ def push(connections: Connections, route: Route, message: Buffer, minimum: bool,
     outbox = message
     if not message.raw.is_cpu:  # gloo can send only from host memory.
         outbox = message.borrow(message.values.dtype, _CPU)
-    copied = outbox is not message and copy_to_host(outbox.raw, message.raw)
+    copied = outbox is not message and copy_to_host([outbox.raw], [message.raw])
     arrivals = Arrivals(message, _CPU, len(route.src), minimum)
     first = [connections.recv(arrivals.inbox.raw, peer, tag) for peer in route.src[:1]]
     sends = [] if copied else [connections.send(outbox.raw, peer, tag) for peer in route.dst]
@@ -103,7 +103,7 @@ def exchange(
         if payload.data.is_cpu:
             body.copy_(payload.data)
         else:
-            copies.append(copy_to_host(body, payload.data))
+            copies.append(copy_to_host([body], [payload.data]))
     sends = [] if copies else [connections.send(*outbox) for outbox in outboxes]
 
     def task() -> Task:

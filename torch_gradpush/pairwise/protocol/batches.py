@@ -1,0 +1,76 @@
+"""Doing the arithmetic of a step's exchanges in a few large batches, and deciding which thread does it.
+
+On the CPU that is the worker, so that the step only copies and adds. For a device the training thread queues it on the
+step's own stream, and the worker gets the packed bytes once the device has got that far.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from ...numerics.quantizer import BLOCK
+from ..interfaces import Parameters
+from ..layout import batches, grouped
+from ..runtime import Runtime
+from .arithmetic import Encoded, encode, mix
+from .exchange import Exchange
+
+
+class Started(NamedTuple):
+    """An exchange, with the job for the worker that takes its encoded chunk and the time at which that was read."""
+
+    exchange: Exchange
+    send: Callable[[Encoded, float], None]
+
+
+def encode_and_send(started: list[Started], parameters: Parameters, runtime: Runtime) -> None:
+    """The answers must come first."""
+    device = parameters.device
+
+    def encoded(batch: list[Started], gathered: Callable[[], torch.Tensor]) -> list[torch.Tensor]:
+        return encode([item.exchange.pairing for item in batch], gathered(), parameters.layout, device)
+
+    def encode_on_worker(batch: list[Started], gathered: Callable[[], torch.Tensor], read_at: float) -> None:
+        _send(batch, encoded(batch, gathered), read_at)
+
+    def deliver(batch: list[Started], fields: list[torch.Tensor]) -> None:
+        runtime.submit(_send, batch, fields, runtime.now())
+
+    for alike in grouped(started, lambda item: item.exchange.bits):
+        for batch in batches(alike, lambda item: item.exchange.chunk.length, device.batch):
+            chunks = [item.exchange.chunk for item in batch]
+            if device.is_host:
+                runtime.submit(encode_on_worker, batch, parameters.gather(chunks), runtime.now())
+            else:
+                device.fetch(encoded(batch, parameters.gather(chunks)), partial(deliver, batch))
+
+
+def _send(batch: list[Started], fields: list[torch.Tensor], read_at: float) -> None:
+    arrays, start = [field.numpy() for field in fields], 0
+    for exchange, send in batch:
+        rows = slice(start, start := start + exchange.chunk.length // BLOCK)
+        send(Encoded(*(array[rows] for array in arrays)), read_at)
+
+
+def corrections(agreed: list[Exchange], parameters: Parameters) -> Iterator[tuple[list[Exchange], torch.Tensor]]:
+    """Yield exchanges whose chunks do not overlap, with the rows of their corrections. This updates the references."""
+    yield from (([item], item.correction) for item in agreed if item.correction is not None)
+    for alike in grouped((item for item in agreed if item.correction is None), lambda item: item.bits):
+        for batch in batches(alike, lambda item: item.chunk.length, parameters.device.batch):
+            layers = _without_overlaps(batch)
+            rows = mix([item.pairing for layer in layers for item in layer], parameters.device)
+            yield from zip(layers, rows.split([sum(item.chunk.length for item in layer) // BLOCK for layer in layers]))
+            del rows
+
+
+def _without_overlaps(exchanges: list[Exchange]) -> list[list[Exchange]]:
+    """A GPU adds to all the tensors of one call at once, so two links' corrections of an element need two calls."""
+    layers: list[list[Exchange]] = []
+    for exchange in sorted(exchanges, key=lambda item: item.chunk):
+        if layer := next((layer for layer in layers if layer[-1].chunk.stop <= exchange.chunk.start), None):
+            layer.append(exchange)
+        else:
+            layers.append([exchange])
+    return layers
