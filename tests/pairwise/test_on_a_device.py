@@ -208,7 +208,7 @@ def test_references_that_are_spoiled_now_and_then_are_only_repaired():
 @pytest.mark.parametrize("bits", [2, 32])
 def test_two_gpus_send_few_large_messages_that_a_site_accepts(bits):
     cycle = ChunkCycle(1 << 28, bits, 3, 0, Mock())
-    cycle.suit(are_devices=True)
+    cycle.suit(3, are_devices=True)
     for _ in range(100):
         cycle.window.note_exchange(1 << 22, 0.001, 0.1, 0)
     lengths = [chunk.length for chunk in cycle.chunks(1, [])]

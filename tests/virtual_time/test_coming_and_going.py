@@ -99,7 +99,7 @@ def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch)
         hub = world.site("hub", listens=True, model=nn.ParameterList([weights.clone()]))
         newcomer = world.site("newcomer", peers=["hub"], model=vector(width=len(weights)), step_seconds=5)
         world.run(1)
-    assert 0 < (newcomer.z - weights).abs().max() < 1e-4
+    assert 0 < (newcomer.z - weights).abs().max() < 2**-15 * weights.abs().max()
     ends = [peer.reference._stored for site in (hub, newcomer) for peer in site.driver.gossip._peers.values()]
     assert torch.equal(*ends) and ends[0].any()
 

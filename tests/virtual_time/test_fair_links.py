@@ -106,4 +106,4 @@ def test_a_link_is_kept_busy_although_the_device_runs_behind(device_lag):
         world.run(4)
         traffic = Traffic(world)
         world.run(5)
-        assert BITS * traffic.mixed.total() > 0.55 * up * 5
+        assert BITS * traffic.mixed.total() > 0.85 * up * 5

@@ -34,19 +34,19 @@ class ChunkCycle:
     """
 
     def __init__(self, total: int, bits: int, neighbours: int, phase: float, chance: random.Random) -> None:
-        self._total, self._bits, self._neighbours = total, bits, neighbours
+        self._total, self._bits = total, bits
         self.window = Window(min(total, whole_blocks(8 * SMALLEST_MESSAGE // bits)))
-        self.suit(are_devices=False)
+        self.suit(neighbours, are_devices=False)
         self._position = int(phase * total) // BLOCK * BLOCK if total > LARGEST_CHUNK else 0
         self._credit = (1 - phase) * total
         self._random = chance
         self._ages: dict[Chunk, int] = {}
         self._round_trip_steps = 0.0
 
-    def suit(self, are_devices: bool) -> None:
-        """Take in whether both ends of the link do their arithmetic on a GPU."""
+    def suit(self, neighbours: int, are_devices: bool) -> None:
+        """Take in the links of the end that has more, and whether both ends do their arithmetic on a GPU."""
         in_flight = _LEAST_DEVICE_LIMIT if are_devices else _LEAST_LIMIT
-        self.window.limit(min(2 * self._total, max(self._total // (2 * self._neighbours), in_flight)))
+        self.window.limit(min(2 * self._total, max(self._total // (2 * neighbours), in_flight)), neighbours == 1)
         self._largest = min(LARGEST_DEVICE_CHUNK, 8 * _LARGEST_PAYLOAD // self._bits) if are_devices else LARGEST_CHUNK
 
     def go_back_to(self, chunk: Chunk) -> None:

@@ -309,9 +309,10 @@ class PairwiseGossip:
             if not (neighbour := self._neighbours[link.connection.node_id]).is_asked:
                 continue
             cycle = self._peer(link.connection.node_id).started_cycle(degree, neighbour.phase, self._runtime.random)
-            cycle.suit(link.sender.is_on_device and not self._parameters.device.is_host)
+            most_links = max(degree, link.sender.neighbours)
+            cycle.suit(most_links, link.sender.is_on_device and not self._parameters.device.is_host)
             # Exchanging more than one model a step, over all of a rank's links, costs CPU time and does not help.
-            models = new_steps / max(degree, link.sender.neighbours)
+            models = new_steps / most_links
             in_flight = [exchange.chunk for exchange in link.exchanges]
             for chunk in cycle.chunks(models, in_flight, self._parameters.has_offset):
                 if not self._is_left_out(chunk):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 _SLACK_STEPS = 1.5
 """An exchange may take this many steps longer than the fastest one. A link can only be given more work at a step."""
+_SOLE_SLACK_STEPS = 2.5
+"""Where neither end has another link, a step's request and its answer each need a whole step of a link that is full."""
 _SLACK_FRACTION = 0.75
 """An exchange may also take longer by this fraction, which a distant link needs because TCP delays each burst."""
 _LEAST_SLACK = 0.02
@@ -39,13 +41,14 @@ class Window:
 
     def __init__(self, least: int) -> None:
         self._least = self._most = least
+        self._is_sole_link = False
         self.size = float(least)
         self.flow = Flow()
         self._fastest = math.inf
         self._open_at, self._has_queued = -math.inf, False
 
-    def limit(self, most: int) -> None:
-        self._most = max(self._least, most)
+    def limit(self, most: int, is_sole_link: bool) -> None:
+        self._most, self._is_sole_link = max(self._least, most), is_sole_link
 
     def per_step(self, round_trip_steps: float) -> int:
         """Return the elements to ask for in one step, so that the window is spread evenly over a round trip."""
@@ -61,13 +64,15 @@ class Window:
             self._fastest, self._open_at = seconds, now
         usual = self.flow.seconds + min(1.0, elements / self.size) * (seconds - self.flow.seconds)
         self.flow = Flow(self.size / max(_LEAST_SLACK, usual + step_seconds), usual)
-        slack = max(_LEAST_SLACK, _SLACK_STEPS * step_seconds, _SLACK_FRACTION * self._fastest)
+        slack_steps = _SOLE_SLACK_STEPS if self._is_sole_link else _SLACK_STEPS
+        slack = max(_LEAST_SLACK, slack_steps * step_seconds, _SLACK_FRACTION * self._fastest)
         queued = seconds - self._fastest - max((self._discount(seconds, rival) for rival in rivals), default=0.0)
         self._has_queued |= queued >= slack / 4
         if self._has_queued:  # The window changes ever less as the queue nears the slack.
             growth = max(-0.5, (slack - queued) / (slack + self._fastest))
-        else:  # It doubles in a round trip, or does more if even a proportionally longer exchange would be short.
-            growth = _MOST_GROWTH - 1 if _MOST_GROWTH * seconds < slack else 1
+        else:  # It doubles in a round trip, or does more if a longer exchange would still be short, or harm no other.
+            is_safe = _MOST_GROWTH * seconds < slack or (self._is_sole_link and self.size > self._least)
+            growth = _MOST_GROWTH - 1 if is_safe else 1
         self.size = min(self._most, max(self._least, self.size + growth * elements))
 
     def _discount(self, seconds: float, rival: Flow) -> float:
