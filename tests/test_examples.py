@@ -180,3 +180,12 @@ def test_three_sites_with_their_own_classes_end_with_one_model_of_all(tmp_path, 
                 stack.enter_context(started(folder, EXAMPLES / "sites.py", "--log-dir=runs", "--classes", *classes))
     (accuracy,) = {printed(folder, "common model's accuracy on all digits is") for folder in folders}
     assert accuracy > 90 and len(read_scalars(folders[1] / "runs")["consensus/gap"]) > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["GPT-2 small, from its first step", "LoRA on 1.1B parameters, three neighbours"])
+def test_the_gpu_benchmark_has_a_dry_run_on_the_cpu(name):
+    code = f"from timing import gpu; print(gpu.row({name!r}, 'cpu', 2))"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=EXAMPLES / "benchmarks", text=True, timeout=200)
+    *_, link, sent, _, _ = output.splitlines()[-1].split("|")
+    assert 0 < float(sent) < 1.05 * float(link)

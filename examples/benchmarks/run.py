@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from harness import hosts
 from learning import contests, convergence, fine_tuning, label_skew, lr_rule, non_iid, site_lora, turnover
-from timing import costs, frameworks, overheads, real_size, site_costs
+from timing import costs, frameworks, gpu, overheads, real_size, site_costs
 
 OTHERS = {
     "coding": costs.coding,
@@ -21,6 +21,7 @@ OTHERS = {
     "site-size": site_costs.real_size,
     "site-distance": site_costs.distance,
     "site-ranks": site_costs.two_ranks,
+    "gpu": gpu.report,
     "site-lora": site_lora.report,
     "many-sites": site_costs.many,
     "fine-tuning": fine_tuning.report,
@@ -36,7 +37,7 @@ OTHERS = {
     "convergence": convergence.report,
     "overheads": overheads.report,
 }
-WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads", "lr-rule", "label-skew"}
+WITHOUT_ROOT = {"stragglers", "start-up", "frameworks", "convergence", "overheads", "lr-rule", "label-skew", "gpu"}
 
 
 def main() -> None:
@@ -44,6 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data-dir", default="data", help="where Fashion-MNIST is, or is downloaded to")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for the part called gpu")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     args = parser.parse_args()
     if {*args.only} - WITHOUT_ROOT and not hosts.available():
