@@ -108,6 +108,8 @@ class Options:
         return self.tracking and not self.asynchronous
 
     def check_period(self, period: object) -> int | str:
+        if type(period) is int and period > 0 and not self.asynchronous:  # Every step comes here.
+            return period
         if _is_auto(period) != self.asynchronous:
             raise ValueError(
                 f'period="auto" is for all groups or none, so pass it to the optimizer. A group has {period!r}'

@@ -60,9 +60,9 @@ class Pool:
         self._spare[message.values.dtype, message.values.device].append(message)
 
 
-def factor(per_node: torch.Tensor, like: torch.Tensor) -> float | torch.Tensor:
-    """Convert one float64 value per node to the form that multiplies ``like`` fastest."""
-    return per_node.item() if per_node.numel() == 1 else per_node.to(like, non_blocking=True)
+def factor(per_node: torch.Tensor, like: torch.Tensor, times: float = 1.0) -> float | torch.Tensor:
+    """Convert one float64 value per node, ``times`` a number, to the form that multiplies ``like`` fastest."""
+    return per_node.item() * times if per_node.numel() == 1 else (per_node * times).to(like, non_blocking=True)
 
 
 def slice_size(device: torch.device) -> int:

@@ -48,13 +48,17 @@ class SimulatedBackend(Backend):
         self.size = nodes
         self.node_id = node_id
         self.node_ids = [node_id]
+        no_nodes = torch.zeros(0, dtype=torch.int64, device="cpu")
+        self._alone = Route(torch.zeros(1, 1, dtype=torch.float64, device="cpu"), no_nodes, no_nodes)
 
     def route(self, topology: Topology, index: int) -> Route:
+        if self.size == 1:
+            return self._alone
         src, dst = checked_edges(topology, index, self.size)
         return Route(torch.bincount(src, minlength=self.size).double()[:, None], src, dst)
 
     def push(self, route: Route, message: Buffer, minimum: bool = False) -> Callable[[], list[Share]]:
-        if not len(route.src):
+        if not route.src.numel():
             return list
         device = message.pool.device
         src, dst = route.src.to(device, non_blocking=True), route.dst.to(device, non_blocking=True)

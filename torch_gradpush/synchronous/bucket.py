@@ -79,7 +79,7 @@ class Bucket:
 
     @property
     def z(self) -> torch.Tensor:
-        return self.push_sum.values[:, : self.width]
+        return self.push_sum.values[:, : self.width] if "tracker" in self.kept else self.push_sum.values
 
     @property
     def tracker(self) -> torch.Tensor:
@@ -107,9 +107,9 @@ class Bucket:
         if self._runs is None:
             torch._foreach_copy_(self.views if out is None else self.split(out), tensors)
             return
-        row = (self.z if out is None else out)[0]
-        for members, columns, shape in self._runs:
-            torch.cat(tensors[members], out=row[columns].view(shape))
+        row = self.z if out is None else out
+        for members, shape, strides, column in self._runs:
+            torch.cat(tensors[members], out=row.as_strided(shape, strides, row.storage_offset() + column))
 
     def set_history(self, steps: int, rounds: int, cohort: tuple[int, ...]) -> None:
         self.steps, self.rounds, self.cohort = steps, rounds, cohort
@@ -210,12 +210,12 @@ def make_buckets(
     return [bucket for _, bucket in sorted(placed, key=lambda item: -item[0])]
 
 
-def _runs(params: list[torch.Tensor]) -> list[tuple[slice, slice, tuple[int, ...]]]:
-    """Return, for each run of parameters that can be concatenated, its positions, columns and joint shape."""
+def _runs(params: list[torch.Tensor]) -> list[tuple[slice, torch.Size, tuple[int, ...], int]]:
+    """Return, for each run of parameters that can be concatenated, its positions, shape, strides and first column."""
     runs, position, column = [], 0, 0
     for shape, run in groupby(params, lambda param: param.shape[1:]):
         members = list(run)
-        width, rows = sum(param.numel() for param in members), sum(len(param) for param in members)
-        runs.append((slice(position, position + len(members)), slice(column, column + width), (rows, *shape)))
-        position, column = position + len(members), column + width
+        joint = torch.empty(sum(map(len, members)), *shape, device="meta")
+        runs.append((slice(position, position + len(members)), joint.shape, joint.stride(), column))
+        position, column = position + len(members), column + joint.numel()
     return runs

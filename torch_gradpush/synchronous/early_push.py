@@ -59,7 +59,6 @@ class EarlyPush:
             engine = torch.autograd.Variable._execution_engine
             engine.queue_callback(lambda: engine.queue_callback(self._after_backward))
 
-    @torch.no_grad()
     def before_step(self, altered: bool) -> None:
         """Decide whether to push early from now on, which needs the updates to be those that backward saw."""
         if self._to_push is None:
@@ -77,6 +76,8 @@ class EarlyPush:
         self._forget()
 
     def _may_push(self, backend: Backend | None) -> bool:
+        if backend and backend.size == 1:
+            return False
         # On a device, checking the update would stall backward.
         if any(bucket.device.type != "cpu" or bucket.has_pushed for bucket in self._rule.buckets):
             return False
@@ -102,6 +103,7 @@ class EarlyPush:
             bucket
         )
 
+    @torch.no_grad()
     def _fingerprint(self, bucket: Bucket) -> Any:
         """Summarize what the update is made from. The norms catch writes through ``.data``, which change no version."""
         group = self._groups.all[bucket.group]

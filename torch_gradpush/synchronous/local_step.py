@@ -43,7 +43,7 @@ class LocalStep:
         return nullcontext()
 
     def _step_bucket(self, bucket: Bucket, decay: float, alpha: float) -> None:
-        scale = factor(-alpha / bucket.push_sum.weight, bucket.z)
+        scale = factor(bucket.push_sum.weight.reciprocal(), bucket.z, -alpha)
         if bucket.has_large_tensors and isinstance(scale, float):
             precise = bucket.begin()
             for view, z, param in zip(bucket.views, precise, bucket.params):

@@ -18,6 +18,8 @@ from ..backends import Backend, Route, Share
 from ..backends.buffers import Buffer, Pool, blend, factor
 from .wire import Transfer, Wire
 
+_ONE = torch.ones(1, 1, dtype=torch.float64, device="cpu")
+
 
 class Round(NamedTuple):
     """A round that has been sent. It is applied in step ``due``."""
@@ -68,7 +70,7 @@ class PushSum:
             source.values.copy_(self.values)
             free = _add(source.values, free, promised, sign=-1)
         # A node whose in-neighbour has died gets nothing back, so all nodes keep their weight until the graph changes.
-        weight = free * 0 if backend.regrouping else free / (1 + spread * route.out_degree)
+        weight = free * 0 if backend.regrouping else free / torch.add(_ONE, route.out_degree, alpha=spread)
         transfer = self.wire.send(backend, route, source, weight, number)
         if source is not self._own and source not in transfer.buffers:
             self._pool.give(source)
@@ -90,7 +92,7 @@ class PushSum:
         due = self._due(step)
         sent = [share for pending in due for share in pending.transfer.sent()]
         arrived = [share for pending in due for share in pending.transfer.arrivals()]
-        if due:
+        if sent or arrived:
             kept = _add(self.values, self.weight, sent, sign=-1)
             self.weight.copy_(_add(self.values, kept, arrived, sign=1))
         for _ in due:
@@ -131,5 +133,5 @@ def _add(values: torch.Tensor, weight: torch.Tensor, shares: list[Share], sign: 
     for share in shares:
         weight = torch.add(weight, share.weight, alpha=sign)
         if share.values is not values:
-            blend(values, share.values, factor(sign * share.weight / weight, values))
+            blend(values, share.values, factor(share.weight / weight, values, sign))
     return weight

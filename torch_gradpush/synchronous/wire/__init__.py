@@ -62,6 +62,8 @@ class Wire:
         if self.dtype == torch.float16:
             message.values.clamp_(-self.limit, self.limit)
         message.set_weight(weight)
-        links = int(route.out_degree.sum())
+        links = int(route.out_degree.numpy().sum())
         sent = [Share(message.values, weight * route.out_degree)] if links else []
-        return Transfer(sent.copy, backend.push(route, message), [message], links * len(message.raw) // len(weight))
+        return Transfer(
+            sent.copy, backend.push(route, message), [message], links * message.raw.nbytes // source.pool.nodes
+        )

@@ -76,7 +76,9 @@ class Handle(Future[Any]):
 
     def wait(self, seconds: float) -> bool:
         """Return whether the task has ended, after at most so many seconds."""
-        return bool(futures.wait([self], seconds).done)
+        with contextlib.suppress(futures.TimeoutError):
+            self.exception(seconds)
+        return self.done()
 
 
 class Blocked(NamedTuple):

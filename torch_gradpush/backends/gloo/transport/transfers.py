@@ -46,7 +46,7 @@ class Arrivals:
 
 def push(connections: Connections, route: Route, message: Buffer, minimum: bool, generation: int, serial: int) -> Task:
     """Start one round. The task returns the shares that ``Backend.push`` describes."""
-    tag = make_tag(f"{generation} {len(message.raw)}", serial, generation)
+    tag = make_tag(f"{generation} {message.raw.nbytes}", serial, generation)
     outbox = message
     if not message.raw.is_cpu:  # gloo can send only from host memory.
         outbox = message.borrow(message.values.dtype, _CPU)
