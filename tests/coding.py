@@ -10,7 +10,7 @@ CPU = Device(torch.device("cpu"), torch.float32)
 
 
 def rotation(seed):
-    return chunk_quantizer.Rotation(torch.from_numpy(chunk_quantizer.matrix_of(seed)))
+    return chunk_quantizer.rotation_of(seed, CPU.device)
 
 
 def quantize(values, bits, seed):
@@ -21,13 +21,13 @@ def dequantize(data, bits, seed):
     return chunk_quantizer.dequantize(data, bits, rotation(seed)).flatten()
 
 
-def encoded(layout, chunk, values, encoding, seed=1, reference=None, theirs=b"", device=CPU):
+def encoded(layout, chunk, values, encoding, seed=1, reference=None, request=b"", device=CPU):
     """Return the ``Pairing`` and what it has encoded of the chunk's ``values``, which have no gaps."""
     lengths = [segment.length for segment in layout.segments(chunk)]
-    pairing = arithmetic.Pairing(chunk, lengths, encoding, seed, reference, theirs=theirs)
+    pairing = arithmetic.Pairing(chunk, lengths, encoding, seed, reference, request)
     rows = values.new_full((chunk.length // 128, 128), torch.nan)
     torch._foreach_copy_([place for _, place in layout.parts([chunk], rows)], values.split(lengths))
     fields = arithmetic.encode([pairing], rows.to(device.device), layout, device)
     result = arithmetic.Encoded(*(field.cpu().numpy() for field in fields))
-    pairing.own = result.payload.tobytes()
+    setattr(pairing, "answer" if request else "request", result.payload.tobytes())
     return pairing, result

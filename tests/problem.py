@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gradpush import GradientPush, GradientPushState, Simulated, gradient_push_hook
+from torch_gradpush.pairwise.device import Device
 from torch_gradpush.pairwise.protocol import chunk_cycle
 from torch_gradpush.synchronous import bucket
 from torch_gradpush.topology import Schedule
@@ -30,6 +31,17 @@ def small_chunks(size=128):
     """Give a small model several chunks and buckets, of which a few are in flight."""
     chunk_cycle.LARGEST_CHUNK = chunk_cycle.LARGEST_DEVICE_CHUNK = chunk_cycle.SMALLEST_MESSAGE = size
     bucket.WIDTH = 3 * size
+
+
+def like_a_device():
+    """Have this process's exchanges take a GPU's way: in the step, in large batches, and over the user's group."""
+    initialize = Device.__init__
+
+    def as_a_device(self, *arguments):
+        initialize(self, *arguments)
+        self.is_host, self.batch, self.fetch = False, 1 << 25, lambda tensors, deliver: deliver(tensors)
+
+    Device.__init__ = as_a_device
 
 
 def asynchronous(params, wrapped, lr=0.01, **options):

@@ -24,6 +24,7 @@ from torch.utils._pytree import tree_leaves
 from torch_gradpush import GossipDataParallel, GradientPush, Simulated
 from torch_gradpush.backends import Route
 from torch_gradpush.backends.simulated import SimulatedBackend
+from torch_gradpush.numerics import chunk_quantizer
 from torch_gradpush.parallel import node_behind
 from torch_gradpush.synchronous import bucket
 
@@ -169,6 +170,8 @@ def test_an_asynchronous_step_never_waits_even_if_a_peer_has_no_device(kind):
             params = [torch.zeros(8192, dtype=dtype, device=place) for _ in range(4)]
             for param in params:
                 param.grad = torch.ones_like(param)
+            rotation = chunk_quantizer.rotation_of(0, params[0].device)  # The constants are uploaded once.
+            chunk_quantizer.dequantize(torch.zeros(1, 34, dtype=torch.uint8, device=place), 2, rotation)
             size, before = sum(param.nbytes for param in params), device.held
             optimizer = torch.optim.SGD(params, 0.1, foreach=False)
             if kind == "bfloat16 module":
@@ -198,8 +201,8 @@ def test_an_asynchronous_step_never_waits_even_if_a_peer_has_no_device(kind):
         return steps, held
 
     for steps, held in run(3, work)[1:]:
-        assert not any(steps[4:])  # The first exchanges upload the quantizer's constants.
-        assert held < (1.15 if kind in ("bfloat16 module", "tracking") else 0.1)
+        assert not any(steps)
+        assert held < (1.1 if kind in ("bfloat16 module", "tracking") else 0.1)
 
 
 def test_a_step_that_a_cuda_graph_is_capturing_is_refused(monkeypatch):

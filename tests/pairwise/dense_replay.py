@@ -1,5 +1,7 @@
 """Recording the exchanges of real ranks, and replaying them on dense tensors."""
 
+import math
+
 import torch
 from coding import dequantize, quantize
 
@@ -57,9 +59,14 @@ def replay(logs, width, lr, bits, wire_dtype=torch.float64):
                     if (j, i, serial) not in sent:
                         break
                     (columns, own, read_at), (_, theirs, _) = sent[i, j, serial], sent[j, i, serial]
-                    z[i, columns] += ((theirs - own) * torch.tensor(detail, dtype=own.dtype))[: len(columns)]
-                    r[i, j, columns[0]] += (own + theirs) / 2 if bits else 0
-                    weights[i, j, serial] = detail
+                    z[i, columns] += (
+                        abs(detail) * (theirs - own if bits else theirs.double() - own).double()[: len(columns)]
+                    )
+                    for d in (
+                        ((own, theirs) if math.copysign(1, detail) > 0 else (theirs, own)) if bits else ()
+                    ):  # the request first
+                        r[i, j, columns[0]] += d / 2
+                    weights[i, j, serial] = abs(detail)
                     ages.add(steps[i] - read_at)
                 log.pop(0)
         assert sum(map(len, logs)) < before, "an exchange was applied before the peer had read its chunk"

@@ -45,9 +45,9 @@ def test_two_ranks_get_opposite_corrections_and_equal_references_and_converge_fr
     mean, gap = z.mean(0), (z[0] - z[1]).norm()
     for serial in range(60):
         asking, _ = encoded(layout, chunk, z[0], Encoding(dtype, bits), serial, references[0])
-        answering, figures = encoded(layout, chunk, z[1], Encoding(dtype, bits), serial, references[1], asking.own)
-        asking.theirs, asking.weights = answering.own, signals_of(answering, figures)[0] / 510
-        answering.weights = asking.weights
+        answering, figures = encoded(layout, chunk, z[1], Encoding(dtype, bits), serial, references[1], asking.request)
+        asking.answer, asking.weights = answering.answer, signals_of(answering, figures)[0] / 510
+        answering.weights = -asking.weights
         corrections = torch.stack([mix([end], CPU).flatten()[:length] for end in (asking, answering)])
         assert torch.equal(corrections[0], -corrections[1])
         assert torch.equal(*(ReferenceRows([(item, chunk)], CPU).read() for item in references))

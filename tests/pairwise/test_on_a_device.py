@@ -158,7 +158,11 @@ def random_walk(bits, dtype, steps=40):
     torch.manual_seed(0)
     sizes = {20_000: 1.0, 300: 1e-9, 5: 1e6, 17_000: 1e-25}
     models = [[scale * torch.randn(size) for size, scale in sizes.items()] for _ in range(4)]
-    network = Network(models, bits, dtype=dtype, devices=(1, 2))
+    network = Network([[*model, -torch.zeros(256)] for model in models], bits, dtype=dtype, devices=(1, 2))
+    for node in network.nodes:
+        node.gossip._follow_graph()
+        for node_id in node.neighbours:
+            node.gossip.set_reference(node_id, network.nodes[0].gossip.own_reference())
     for _ in range(steps):
         for node in network.nodes:
             with LikeAGpu() if node.node_id in (1, 2) else contextlib.nullcontext():

@@ -15,6 +15,7 @@ from ranks import die, run
 from torch import nn
 
 from torch_gradpush import GossipDataParallel, GradientPush, load_checkpoint, save_checkpoint
+from torch_gradpush.pairwise.layout import Segment
 from torch_gradpush.pairwise.tracking.detector import DriftDetector
 from torch_gradpush.topology import Schedule
 
@@ -303,3 +304,24 @@ def test_drift_is_found_after_twenty_signs_from_one_link_or_from_all_together(di
         detector.note_slopes([link], [0.5], [torch.tensor([1.0 if node_id in differing else -1.0])])
         found_at = found_at or (count if detector.has_found_drift else None)
     assert found_at == exchanges
+
+
+@pytest.mark.parametrize("devices", [(), (0, 2)])
+@pytest.mark.one_case_first
+def test_the_drift_estimates_of_16_bit_parameters_still_add_up_to_zero(devices):
+    zs = [torch.zeros(WIDTH, dtype=dtype) for dtype in (torch.bfloat16, torch.float32, torch.bfloat16, torch.float16)]
+    network = in_memory.Network([[z] for z in zs], 2, tracking=True, devices=devices)
+    for _ in range(200):
+        for node, z in zip(network.nodes, zs):
+            curvature, centre = objective(node.node_id)
+            z.grad = gradient = (curvature * (z - centre)).to(z.dtype)
+            before = gradient.clone()
+            with node.driver.correcting({z: 0.1}, None, True):
+                z -= 0.1 * z.grad
+            assert z.grad is gradient and torch.equal(gradient, before)
+            node.step()
+            network.wait_for_workers()
+    network.settle()
+    estimates = torch.stack([node.parameters.drift._tensors.read([Segment(0, 0, WIDTH)])[0] for node in network.nodes])
+    assert estimates.sum(0).abs().max() < 1e-4 * estimates.abs().max()
+    assert max(error(z.float(), range(4)) for z in zs) < 0.2  # The local steps are rounded to 16 bits.

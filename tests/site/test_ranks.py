@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from dense_replay import gradient_of, record_exchanges, replay
-from problem import assert_same, recorded_warnings, small_chunks
+from problem import assert_same, like_a_device, recorded_warnings, small_chunks
 from ranks import die, run
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
@@ -62,12 +62,15 @@ def step(model, optimizer, rank, gradient):
     optimizer.step()
 
 
-@pytest.mark.parametrize("bits", [None, 2])
-def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and_a_lone_process(bits):
+@pytest.mark.parametrize(("bits", "on_devices"), [(2, True), (None, False), (2, False), (None, True)])
+@pytest.mark.one_case_first
+def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and_a_lone_process(bits, on_devices):
     address = free_address()
 
     def work(rank):
         small_chunks()
+        if on_devices and rank < 4:
+            like_a_device()
         record_exchanges(log := [])
         begin, before_averaging = Member._average, []
 
@@ -98,10 +101,13 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
 
 
 @pytest.mark.second_stage
-def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_all_ranks_are_paced_alike():
+@pytest.mark.parametrize("on_devices", [False, True])
+def test_tracking_finds_the_common_optimum_under_zero_fsdp2_and_a_closure_and_all_ranks_are_paced_alike(on_devices):
     address = free_address()
 
     def work(rank):
+        if on_devices and rank < 4:
+            like_a_device()
         group = own_group(rank)
         # This is float64, because on gloo the FSDP2 of torch 2.6 adds up float32 gradients and does not divide them.
         model, target = parallel(Vector(rank // 2), rank, group), (0, 3, 9)[rank // 2]

@@ -31,7 +31,7 @@ LAYOUT, CHUNK = Layout([300]), Chunk(0, 384)
 def request(bits=2, values=None, **fields):
     payload = encoded(LAYOUT, CHUNK, torch.ones(300) if values is None else values, Encoding(torch.float32, bits))[
         0
-    ].own
+    ].request
     message = Message(Kind.REQUEST, 10**6, CHUNK, 0.5, payload=payload, bits=bits or 0)._replace(**fields)
     return message.header() + message.payload
 

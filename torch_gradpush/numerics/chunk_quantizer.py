@@ -39,9 +39,9 @@ def signs_of(seed: int) -> np.ndarray:
     return _all_signs()[seed % _ROTATIONS]
 
 
-def matrix_of(seed: int | None) -> np.ndarray:
-    """Return the Hadamard matrix, with the signs of the ``seed`` if there is one."""
-    return hadamard(_GROUP).numpy() * (1 if seed is None else signs_of(seed)[:, None])
+def rotation_of(seed: int | None, device: torch.device) -> Rotation:
+    """Return the rotation of blocks that all have this ``seed``, or else one that lacks their ``signs``."""
+    return Rotation(_matrices(device)[-1 if seed is None else seed % _ROTATIONS])
 
 
 def quantize(blocks: Tensor, bits: int, rotation: Rotation) -> Tensor:
@@ -50,7 +50,7 @@ def quantize(blocks: Tensor, bits: int, rotation: Rotation) -> Tensor:
     scales = norms.mul_(SPACING[bits] / 2 / (BLOCK * _GROUP) ** 0.5).bfloat16()
     _scale(blocks, scales.float().clamp_(min=_TINY).mul_(2 * _GROUP).reciprocal_(), rotation.signs)
     # Casting through int16 is several times faster than the direct cast from float.
-    codes = _times(blocks, rotation.matrix).add_(2 ** (bits - 1)).clamp_(0, 2**bits - 1).short().byte()
+    codes = _times(blocks, rotation.matrix).add_(2 ** (bits - 1)).short().clamp_(0, 2**bits - 1).byte()
     if bits in _WORDS:
         dtype, factor = _WORDS[bits]
         codes = codes.view(dtype).mul_(factor).bitwise_right_shift_(8 * (dtype.itemsize - 1)).byte()
@@ -87,6 +87,13 @@ def _scale(blocks: Tensor, factors: Tensor, signs: Tensor | None) -> Tensor:
 @torch.inference_mode(False)
 def _levels(device: torch.device, bits: int) -> Tensor:
     return levels_of_bytes(bits).to(device, non_blocking=True)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _matrices(device: torch.device) -> tuple[Tensor, ...]:
+    signs = torch.from_numpy(np.vstack([_all_signs(), np.ones(_GROUP, np.float32)]))
+    return (signs[:, :, None] * hadamard(_GROUP)).to(device, non_blocking=True).unbind()
 
 
 @functools.cache

@@ -32,18 +32,20 @@ class Device:
         self._deliveries: deque[Future[None]] = deque()
         self._free: list[np.ndarray] = []
 
-    @torch.inference_mode(False)
     def rows(self, elements: int) -> Tensor:
-        """Return an empty matrix of blocks.
+        """Return an empty matrix of blocks, on any thread.
 
         The CPU's allocator would hand a step's matrices back to the system, and their page faults can take longer than
         filling them. So their memory is used again, once a matrix and all its views are gone.
         """
         if not (self.is_host and SLICE // 2 < elements <= SLICE):
             return torch.empty(elements // BLOCK, BLOCK, dtype=self.dtype, device=self.device)
-        memory = self._free.pop() if self._free else np.empty(SLICE, f"f{self.dtype.itemsize}")
-        weakref.finalize(lent := memory[:elements], self._free.append, memory)
-        return torch.from_numpy(lent).view(-1, BLOCK)
+        try:
+            memory = self._free.pop()
+        except IndexError:
+            memory = np.empty(SLICE, f"f{self.dtype.itemsize}")
+        weakref.finalize(lent := memory[:elements].reshape(-1, BLOCK), self._free.append, memory)
+        return torch.from_numpy(lent)
 
     def pinned(self, tensor: Tensor) -> Tensor:
         """Return the host's tensor, or a copy of it, in memory that the device can copy in the background."""

@@ -1,6 +1,6 @@
 """The two things that pairwise gossip needs: the parameters, and the neighbours."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
@@ -36,18 +36,15 @@ class Parameters(Protocol):
     @property
     def has_offset(self) -> bool: ...
 
-    def prepare(self) -> None:
-        """Get ready for corrections."""
-
-    def correct(self, corrections: list[Correction], rows: torch.Tensor) -> None:
-        """Add the ``rows`` to chunks that do not overlap."""
+    def correct(self, batches: list[list[Correction]], matrices: Iterator[torch.Tensor]) -> None:
+        """Add a matrix to each batch of chunks, which do not overlap."""
 
     def gather(
-        self, chunks: list[Chunk], gradient_factors: dict[int, float] | None = None
-    ) -> Callable[[], torch.Tensor]:
-        """Copy the chunks, without tracking's offset, or else the gradients at some positions times their factors.
+        self, batches: list[list[Chunk]], gradient_factors: dict[int, float] | None = None
+    ) -> Iterator[Callable[[], torch.Tensor]]:
+        """Copy each batch, without tracking's offset, or else the gradients at some positions times their factors.
 
-        The function returned gives that copy. On the CPU it may block, and any thread may call it.
+        The caller must take all the functions, each of which gives a copy. On the CPU they may block, on any thread.
         """
 
 

@@ -79,7 +79,8 @@ class Layout:
                 origin = offset + self._origins[position] - chunk.start
                 cuts += origin + start, origin + stop
             segments, offset = segments + own, offset + chunk.length
-        return [*zip(segments, rows.view(-1).tensor_split(cuts)[1::2])]
+        flat = rows.view(-1)
+        return [*zip(segments, [flat] if cuts == [0, offset] else flat.tensor_split(cuts)[1::2])]
 
     def chunks(self, length: int) -> Iterator[Chunk]:
         """Yield the whole row in chunks of that length."""
@@ -169,7 +170,8 @@ def _views(tensor: Tensor, start: int, stop: int) -> list[Tensor]:
     into whole rows, and the parts of one row on either side.
     """
     if tensor.is_contiguous():
-        return [tensor.flatten() if stop - start == tensor.numel() else tensor.flatten()[start:stop]]
+        flat = tensor if tensor.dim() == 1 else tensor.view(-1)
+        return [flat if stop - start == tensor.numel() else flat[start:stop]]
     row = tensor.numel() // len(tensor)
     first, last = -(-start // row), stop // row
     if first > last:

@@ -9,8 +9,8 @@ import torch
 from ..numerics.quantizer import BLOCK
 from ..pairwise.device import Device
 from ..pairwise.layout import Chunk, Layout, whole_blocks
-from ..pairwise.protocol.arithmetic import fill_gaps
-from ..pairwise.protocol.reference import Reference, ReferenceRows
+from ..pairwise.protocol.arithmetic import start_references
+from ..pairwise.protocol.reference import Reference
 from . import copies
 from .copies import PIECE
 from .frames import End, Frame, encode
@@ -62,6 +62,5 @@ def upload_offer(offer: Offer | None, what: str) -> Upload:
 def write_reference(reference: Reference, start: int, values: torch.Tensor) -> None:
     if len(values):
         chunk, host = Chunk(start, start + whole_blocks(len(values))), Device(values.device, values.dtype)
-        rows = torch.nn.functional.pad(values, (0, chunk.length - len(values))).view(-1, BLOCK)
-        fill_gaps(rows, reference.layout, [chunk], host)
-        ReferenceRows([(reference, chunk)], host).write(rows)
+        rows = torch.cat([values, values.new_zeros(chunk.length - len(values))]).view(-1, BLOCK)
+        start_references([reference], rows, chunk, host)

@@ -47,20 +47,18 @@ def exchanging() -> Iterator[str]:
     layout, device = Layout([LARGEST_CHUNK]), Device(torch.device("cpu"), torch.float32)
     z, reference = torch.randn(LARGEST_CHUNK // quantizer.BLOCK, quantizer.BLOCK), Reference(layout, torch.float32)
 
-    def encoded(bits: int, values: torch.Tensor, theirs: bytes) -> tuple[Pairing, Encoded]:
+    def encoded(bits: int, values: torch.Tensor, request: bytes) -> tuple[Pairing, Encoded]:
         chunk, lengths, encoding = Chunk(0, layout.width), layout.sizes, Encoding(z.dtype, bits)
-        pairing = Pairing(chunk, lengths, encoding, 0, reference if bits < 8 else None, theirs=theirs)
-        result = Encoded(*(field.numpy() for field in encode([pairing], values.clone(), layout, device)))
-        pairing.own = result.payload.tobytes()
-        return pairing, result
+        pairing = Pairing(chunk, lengths, encoding, 0, reference if bits < 8 else None, request)
+        return pairing, Encoded(*(field.numpy() for field in encode([pairing], values.clone(), layout, device)))
 
     def exchange(bits: int, theirs: bytes) -> None:
         pairing, result = encoded(bits, z, theirs)
-        pairing.weights = signals_of(pairing, result)[0] / 510
+        pairing.answer, pairing.weights = result.payload.tobytes(), signals_of(pairing, result)[0] / -510
         mix([pairing], device)
 
     for bits in (2, 4, 8):
-        theirs = encoded(bits, torch.randn_like(z), b"")[0].own
+        theirs = encoded(bits, torch.randn_like(z), b"")[1].payload.tobytes()
         milliseconds = 1e3 * best(partial(exchange, bits, theirs), 40) * 1e6 / z.numel()
         yield f"An asynchronous exchange of a million elements at {bits} bits: {milliseconds:.1f} ms at each end"
 

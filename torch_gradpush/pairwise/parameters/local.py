@@ -130,8 +130,11 @@ class LocalParameters:
         return Segment(position, 0, self.layout.sizes[position])
 
     def _add(self, parts: list[Part]) -> None:
+        if not (self.deferred or self._left_out):
+            self.tensors.add(parts)
+            return
         now, later = [], []
-        for (position, start, stop), addend in parts if self.deferred or self._left_out else ():
+        for (position, start, stop), addend in parts:
             if position in self._left_out:
                 continue
             if self.params[position] not in self.deferred:
@@ -143,7 +146,7 @@ class LocalParameters:
                     self._deferred_corrections[position] = torch.zeros(size, dtype=self.dtype, device=device)
             later.append((self._deferred_corrections[position][start:stop], addend))
         for_each(torch._foreach_add_, later)
-        self.tensors.add(now if self.deferred or self._left_out else parts)
+        self.tensors.add(now)
 
     def _read(self, segments: list[Segment]) -> list[Tensor]:
         """Return each segment's values, with its deferred corrections."""

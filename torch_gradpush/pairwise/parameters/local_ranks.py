@@ -11,9 +11,10 @@ import torch
 import torch.distributed as dist
 
 from ...errors import PeerError
+from ..device import Device
 
 _T = TypeVar("_T")
-_COMMAND, _VALUES = 0, 1
+_COMMAND, _VALUES, _CORRECTIONS, _SHARDS = range(4)
 _UNKNOWN = -1
 _SHORT_COMMAND = 4096
 # The others wait for as long as the first rank waits for its peers. A rank that dies closes its connections.
@@ -110,25 +111,39 @@ class LocalRanks:
             self.receive(other, rank)()
         return {0: tensor} | others
 
-    def broadcast(self, tensor: torch.Tensor) -> Callable[[], None]:
-        """Collective: start to give every rank the first one's tensor."""
-        return self._collective("broadcast", tensor)
-
-    def reduce(self, tensor: torch.Tensor) -> Callable[[], None]:
-        """Collective: start to add all ranks' tensors into the first one's."""
-        return self._collective("reduce", tensor)
-
-    def _collective(self, verb: str, tensor: torch.Tensor) -> Callable[[], None]:
-        """A device's tensors go over the user's group, whose ranks are all here. NCCL's wait only orders the stream."""
-        if self.size == 1:
+    def spread(self, rows: torch.Tensor, others: list[int], device: Device) -> Callable[[], object]:
+        """Start to give the ``others`` the first rank's ``rows``. The function returned waits for that."""
+        if not device.is_host:
+            self._on_device("broadcast", rows, others)
             return lambda: None
-        work = getattr(self._gloo if tensor.is_cpu else self._group, verb)([tensor])
+        if not self.is_first:
+            return self.receive(rows, 0, _CORRECTIONS)
+        waits = [self.send(rows, rank, _CORRECTIONS) for rank in others]
+        return lambda: [wait() for wait in waits]
 
-        def wait() -> None:
-            with _naming(1 - self.rank if self.size == 2 else _UNKNOWN):
-                work.wait()
+    def collect(self, rows: torch.Tensor, others: list[int], device: Device) -> Callable[[], Any]:
+        """Start to add the ``rows`` of the ``others`` to the first rank's. The function returned gives that sum."""
+        if not device.is_host:
+            self._on_device("reduce", rows, others)
+            return lambda: rows
+        if not self.is_first:
+            return self.send(rows, 0, _SHARDS)
+        parts = [device.rows(rows.numel()) for _ in others]
+        waits = [self.receive(part, rank, _SHARDS) for part, rank in zip(parts, others)]
 
-        return wait
+        def total() -> torch.Tensor:
+            for part, wait in zip(parts, waits):
+                wait()
+                rows.add_(part)
+            return rows
+
+        return total
+
+    def _on_device(self, verb: str, rows: torch.Tensor, others: list[int]) -> None:
+        """Use the user's group, all of whose ranks are here. NCCL's wait only orders the stream."""
+        if others:
+            with _naming(_UNKNOWN):
+                getattr(self._group, verb)([rows]).wait()
 
     def send(self, tensor: torch.Tensor, rank: int, tag: int = _VALUES) -> Callable[[], None]:
         """Start sending. The function returned waits until that is done."""

@@ -23,11 +23,14 @@ class Tensors:
 
     def read(self, segments: list[Segment]) -> list[Tensor]:
         """Return each segment's exact values, which may be a view."""
-        wide, groups = self._by_width(enumerate(segments))
-        values = {index: read_range(self._at(position), start, stop) for index, (position, start, stop) in wide}
-        for indices, narrow in (zip(*group) for group in groups):
-            values.update(zip(indices, _split(self._exact(narrow), narrow)))
-        return [values[index] for index in range(len(segments))]
+        exact: dict[int, Tensor] = {}
+        for group in self._by_width(enumerate(segments))[1] if self._remainders else ():
+            indices, narrow = zip(*group)
+            exact.update(zip(indices, _split(self._exact(narrow), narrow)))
+        return [
+            exact[index] if index in exact else read_range(self._at(position), start, stop)
+            for index, (position, start, stop) in enumerate(segments)
+        ]
 
     def write(self, parts: list[Part]) -> None:
         wide, groups = self._by_width((values, segment) for segment, values in parts)
@@ -61,7 +64,7 @@ class Tensors:
         narrow: list[tuple[_T, Segment]] = []
         for item in items:
             (narrow if item[1].position in self._remainders else wide).append(item)
-        return wide, grouped(narrow, lambda item: _kind(self._at(item[1].position)))
+        return wide, grouped(narrow, lambda item: _kind(self._at(item[1].position))) if narrow else []
 
     def _remainders_of(self, segments: Sequence[Segment]) -> list[Tensor]:
         return [read_range(self._remainders[position], start, stop) for position, start, stop in segments]
@@ -72,7 +75,9 @@ class Tensors:
 
 def for_each(operation: Callable[..., Any], pairs: Iterable[tuple[Tensor, Tensor]], **options: Any) -> None:
     """Call a ``_foreach`` operation on targets and sources. One odd tensor in a call would cost a kernel for each."""
-    for group in grouped(pairs, lambda pair: (*_kind(pair[0]), *_kind(pair[1]), pair[0].stride() == pair[1].stride())):
+    pairs = [*pairs]
+    is_on_host = all(target.is_cpu and source.is_cpu for target, source in pairs)
+    for group in [pairs] if pairs and is_on_host else grouped(pairs, _kind_of_pair):
         targets, sources = zip(*group)
         if sources[0].device != targets[0].device:
             sources = tuple(source.to(targets[0].device) for source in sources)
@@ -81,6 +86,11 @@ def for_each(operation: Callable[..., Any], pairs: Iterable[tuple[Tensor, Tensor
 
 def _split(values: Tensor, segments: Sequence[Segment]) -> Sequence[Tensor]:
     return values.split_with_sizes([stop - start for _, start, stop in segments])
+
+
+def _kind_of_pair(pair: tuple[Tensor, Tensor]) -> tuple[object, ...]:
+    target, source = pair
+    return target.device, target.dtype, source.device, source.dtype, target.stride() == source.stride()
 
 
 def _kind(tensor: Tensor) -> tuple[torch.device, torch.dtype]:

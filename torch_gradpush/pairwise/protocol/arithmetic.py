@@ -9,6 +9,7 @@ Without quantization, and with 8 bits, there is no reference and ``r`` is zero.
 ``encode`` and ``mix`` take the chunks of many exchanges as one matrix, with a block in each row, on any device.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics.chunk_quantizer import RELATIVE_ERROR, Rotation, dequantize, matrix_of, quantize, signs_of
+from ...numerics.chunk_quantizer import RELATIVE_ERROR, Rotation, dequantize, quantize, rotation_of, signs_of
 from ...numerics.quantizer import BLOCK, LIMIT, quantized_bytes
 from ..device import Device
 from ..layout import Chunk, Layout, rows_among
@@ -61,11 +62,12 @@ class Pairing:
     encoding: Encoding
     seed: int
     reference: Reference | None
-    own: bytes | memoryview = b""
-    theirs: bytes | memoryview = b""
+    request: bytes | memoryview = b""
+    """``d_i`` as bytes. The answering rank has it from the start."""
+    answer: bytes | memoryview = b""
     weights: np.ndarray = field(init=False)
-    """Once the exchange is agreed, the ``w`` of each tensor."""
-    decoded: tuple[Tensor, Tensor] | None = None
+    """Once the exchange is agreed, the ``w`` of each tensor. They are negative at the answering rank."""
+    decoded: tuple[Tensor, Tensor, Tensor] | None = None
 
     @property
     def blocks(self) -> list[int]:
@@ -79,57 +81,56 @@ class Encoded(NamedTuple):
     highest: np.ndarray
     lowest: np.ndarray
     checksums: np.ndarray
-    sums: np.ndarray
-    differences: np.ndarray
-    """The norms of ``d_j + d_i`` and of ``d_j - d_i``."""
+    request_norms: np.ndarray
+    answer_norms: np.ndarray
+    difference_norms: np.ndarray
 
 
 def encode(pairings: list[Pairing], z: Tensor, layout: Layout, device: Device) -> list[Tensor]:
     """Return the fields of ``Encoded``. The answers come first among the ``pairings``. ``z`` is overwritten."""
     encoding, rotation = pairings[0].encoding, _rotation(pairings, device)
-    fill_gaps(z, layout, [pairing.chunk for pairing in pairings], device)
+    _fill_gaps(z, layout, [pairing.chunk for pairing in pairings], device)
     highest, lowest = z.amax(1), z.amin(1)
-    checksums = sums = differences = highest[:0]
+    checksums = highest[:0]
     if references := _references(pairings, device):
         z -= (r := references.read())
         checksums = r.view(torch.int64).sum(1)
         del r
     payload = quantize(z.float(), encoding.bits, rotation) if encoding.bits else z.to(encoding.dtype).view(torch.uint8)
     del z
-    if answers := [pairing for pairing in pairings if pairing.theirs]:
-        theirs = _upload([pairing.theirs for pairing in answers], encoding, device)
-        decoded = _sum_and_difference(payload[: theirs.shape[0]], theirs, encoding, rotation, bool(references))
-        sums, differences = (torch.linalg.vector_norm(rows, dim=1) for rows in decoded)
+    norms = [checksums[:0]] * 3
+    if answers := [pairing for pairing in pairings if pairing.request]:
+        requests = _upload([pairing.request for pairing in answers], encoding, device)
+        decoded = _decode(requests, payload[: requests.shape[0]], encoding, rotation, device)
+        norms[2:] = [torch.linalg.vector_norm(decoded[2], dim=1)]
+        if references:
+            norms[:2] = (torch.linalg.vector_norm(rows, dim=1) for rows in decoded[:2])
         if device.is_host and len(answers) == 1:  # The worker mixes next, so it need not decode them again.
             answers[0].decoded = decoded
-    return [payload, highest, lowest, checksums, sums, differences]
+    return [payload, highest, lowest, checksums, *norms]
 
 
 def mix(pairings: list[Pairing], device: Device) -> Tensor:
     """Update the references, and return the corrections ``w (d_j - d_i)``."""
-    encoding, references = pairings[0].encoding, _references(pairings, device)
     if not (decoded := pairings[0].decoded):
-        data = _upload([*(item.own for item in pairings), *(item.theirs for item in pairings)], encoding, device)
-        own, theirs = data.chunk(2)
-        decoded = _sum_and_difference(own, theirs, encoding, _rotation(pairings, device), bool(references))
-    total, difference = decoded
-    if references:
-        references.write(references.read().add_(total, alpha=0.5))
-    weights = np.concatenate([pairing.weights for pairing in pairings], dtype=f"f{difference.itemsize}")
-    factors = device.for_rows(weights[:, None], [count for pairing in pairings for count in pairing.blocks])
-    return difference.mul_(factors).to(device.dtype)
+        encoding, payloads = pairings[0].encoding, zip(*((item.request, item.answer) for item in pairings))
+        requests, answers = (_upload(some, encoding, device) for some in payloads)
+        decoded = _decode(requests, answers, encoding, _rotation(pairings, device), device)
+    if references := _references(pairings, device):
+        references.write(references.read().add_(decoded[0], alpha=0.5).add_(decoded[1], alpha=0.5))
+    weights = np.concatenate([pairing.weights for pairing in pairings], dtype=f"f{device.dtype.itemsize}")
+    return decoded[2].mul_(device.for_rows(weights[:, None], [count for item in pairings for count in item.blocks]))
 
 
-def _sum_and_difference(
-    own: Tensor, theirs: Tensor, encoding: Encoding, rotation: Rotation, with_sum: bool
-) -> tuple[Tensor, Tensor]:
-    """Return ``d_j + d_i``, which only a reference needs, and ``d_j - d_i``. ``theirs`` may be overwritten."""
+def _decode(
+    requests: Tensor, answers: Tensor, encoding: Encoding, rotation: Rotation, device: Device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``d_i``, ``d_j`` and ``d_j - d_i``."""
     if encoding.bits:
-        own, theirs = dequantize(own, encoding.bits, rotation), dequantize(theirs, encoding.bits, rotation)
+        d_i, d_j = dequantize(requests, encoding.bits, rotation), dequantize(answers, encoding.bits, rotation)
     else:
-        wide = torch.promote_types(encoding.dtype, torch.float32)
-        own, theirs = own.view(encoding.dtype), theirs.view(encoding.dtype).to(wide)
-    return theirs + own if with_sum else theirs[:0], theirs.sub_(own)
+        d_i, d_j = requests.view(encoding.dtype), answers.view(encoding.dtype).to(device.dtype)
+    return d_i, d_j, torch.sub(d_j, d_i, out=device.rows(d_i.numel()))
 
 
 def signals_of(pairing: Pairing, encoded: Encoded) -> tuple[np.ndarray, np.ndarray]:
@@ -140,16 +141,22 @@ def signals_of(pairing: Pairing, encoded: Encoded) -> tuple[np.ndarray, np.ndarr
     """
     blocks = np.array(pairing.blocks)
     starts = blocks.cumsum() - blocks
-    distance = np.add.reduceat(np.square(np.fmin(encoded.differences, 1e38), dtype=np.float64), starts)
-    signals = np.full(len(blocks), 255, np.uint8)
-    if pairing.reference and pairing.encoding.bits:
-        total = np.add.reduceat(np.square(encoded.sums, dtype=np.float64), starts)
-        noise = RELATIVE_ERROR[pairing.encoding.bits] * (distance + total) / 2
-        signals = np.rint(255 * np.fmax(0, distance - noise) / np.fmax(distance, 1e-300)).astype(np.uint8)
+    norms = [encoded.difference_norms, *(encoded.request_norms, encoded.answer_norms) * bool(pairing.reference)]
+    distance, *sizes = np.add.reduceat(np.square(np.fmin(norms, 1e38), dtype=np.float64), starts, 1)
+    noise = RELATIVE_ERROR[pairing.encoding.bits] * sum(sizes) if pairing.encoding.bits else 0
+    signals = np.rint(255 * np.fmax(0, 1 - noise / np.fmax(distance, 1e-200))).astype(np.uint8)
     return signals, np.square(signals / 255) * distance / (blocks * BLOCK)
 
 
-def fill_gaps(rows: Tensor, layout: Layout, chunks: list[Chunk], device: Device) -> None:
+def start_references(references: list[Reference], z: Tensor, chunk: Chunk, device: Device) -> None:
+    """Set that chunk of the ``references`` to ``z``, which is overwritten."""
+    _fill_gaps(z, references[0].layout, [chunk], device)
+    z += 0.0  # A zero that is decoded may have either sign, and only a reference of -0.0 would keep that.
+    for reference in references:
+        ReferenceRows([(reference, chunk)], device).write(z)
+
+
+def _fill_gaps(rows: Tensor, layout: Layout, chunks: list[Chunk], device: Device) -> None:
     """Fill up each tensor's last block by repeating its elements. Zeros would make the block's scale too small."""
     if short := rows_among(layout.short_rows, chunks):
         places, lengths = np.array([(place, layout.short_lengths[index]) for index, place in short]).T
@@ -164,15 +171,15 @@ def _references(pairings: list[Pairing], device: Device) -> ReferenceRows | None
 
 def _rotation(pairings: list[Pairing], device: Device) -> Rotation:
     if len(pairings) == 1 or not pairings[0].encoding.bits:
-        return Rotation(device.upload([matrix_of(pairings[0].seed)]))
+        return rotation_of(pairings[0].seed, device.device)
     table, rows = (
         np.array([signs_of(item.seed) for item in pairings]),
         [item.chunk.length // BLOCK for item in pairings],
     )
-    return Rotation(device.upload([matrix_of(None)]), device.for_rows(table, rows))
+    return rotation_of(None, device.device)._replace(signs=device.for_rows(table, rows))
 
 
-def _upload(payloads: list[bytes | memoryview], encoding: Encoding, device: Device) -> Tensor:
+def _upload(payloads: Iterable[bytes | memoryview], encoding: Encoding, device: Device) -> Tensor:
     return device.upload([np.frombuffer(payload, np.uint8).reshape(-1, encoding.row_bytes) for payload in payloads])
 
 

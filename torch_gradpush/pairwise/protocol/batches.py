@@ -4,18 +4,22 @@ On the CPU that is the worker, so that the step only copies and adds. For a devi
 step's own stream, and the worker gets the packed bytes once the device has got that far.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
+from typing import NamedTuple, TypeVar
 
 import torch
 
 from ...numerics.quantizer import BLOCK
+from ..device import Device
 from ..interfaces import Parameters
 from ..layout import batches, grouped
 from ..runtime import Runtime
 from .arithmetic import Encoded, encode, mix
 from .exchange import Exchange
+
+_T = TypeVar("_T")
 
 
 class Started(NamedTuple):
@@ -38,13 +42,13 @@ def encode_and_send(started: list[Started], parameters: Parameters, runtime: Run
     def deliver(batch: list[Started], fields: list[torch.Tensor]) -> None:
         runtime.submit(_send, batch, fields, runtime.now())
 
-    for alike in grouped(started, lambda item: item.exchange.bits):
-        for batch in batches(alike, lambda item: item.exchange.chunk.length, device.batch):
-            chunks = [item.exchange.chunk for item in batch]
-            if device.is_host:
-                runtime.submit(encode_on_worker, batch, parameters.gather(chunks), runtime.now())
-            else:
-                device.fetch(encoded(batch, parameters.gather(chunks)), partial(deliver, batch))
+    planned = _batches(started, lambda item: item.exchange, device)
+    copies = parameters.gather([[item.exchange.chunk for item in batch] for batch in planned])
+    for batch in planned:
+        if device.is_host:
+            runtime.submit(encode_on_worker, batch, next(copies), runtime.now())
+        else:
+            device.fetch(encoded(batch, next(copies)), partial(deliver, batch))
 
 
 def _send(batch: list[Started], fields: list[torch.Tensor], read_at: float) -> None:
@@ -54,15 +58,22 @@ def _send(batch: list[Started], fields: list[torch.Tensor], read_at: float) -> N
         send(Encoded(*(array[rows] for array in arrays)), read_at)
 
 
-def corrections(agreed: list[Exchange], parameters: Parameters) -> Iterator[tuple[list[Exchange], torch.Tensor]]:
-    """Yield exchanges whose chunks do not overlap, with the rows of their corrections. This updates the references."""
-    yield from (([item], item.correction) for item in agreed if item.correction is not None)
-    for alike in grouped((item for item in agreed if item.correction is None), lambda item: item.bits):
-        for batch in batches(alike, lambda item: item.chunk.length, parameters.device.batch):
-            layers = _without_overlaps(batch)
-            rows = mix([item.pairing for layer in layers for item in layer], parameters.device)
-            yield from zip(layers, rows.split([sum(item.chunk.length for item in layer) // BLOCK for layer in layers]))
-            del rows
+def corrections(agreed: list[Exchange], device: Device) -> tuple[list[list[Exchange]], Iterator[torch.Tensor]]:
+    """Return batches whose chunks do not overlap, and their corrections. Computing those updates the references."""
+    if device.is_host:
+        return [[item] for item in agreed], (item.correction for item in agreed)
+    planned = [*map(_without_overlaps, _batches(agreed, lambda item: item, device))]
+
+    def mixed(layers: list[list[Exchange]]) -> Iterable[torch.Tensor]:
+        rows = mix([item.pairing for layer in layers for item in layer], device)
+        return rows.split([sum(item.chunk.length for item in layer) // BLOCK for layer in layers])
+
+    return [*chain.from_iterable(planned)], chain.from_iterable(map(mixed, planned))
+
+
+def _batches(items: list[_T], exchange: Callable[[_T], Exchange], device: Device) -> list[list[_T]]:
+    alike = grouped(items, lambda item: exchange(item).bits)
+    return [batch for some in alike for batch in batches(some, lambda item: exchange(item).chunk.length, device.batch)]
 
 
 def _without_overlaps(exchanges: list[Exchange]) -> list[list[Exchange]]:

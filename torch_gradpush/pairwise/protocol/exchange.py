@@ -13,6 +13,9 @@ from .messages import Kind, Message, Sender
 class Exchange:
     """An exchange that this rank has started or agreed to. Until it ``is_done``, only the worker thread changes it."""
 
+    correction: torch.Tensor
+    """On the CPU the worker computes it. A device does that in the step that applies it."""
+
     def __init__(
         self,
         weight: float,
@@ -24,11 +27,9 @@ class Exchange:
     ) -> None:
         self.chunk, self.serial, self.gains, self.sender = pairing.chunk, pairing.seed, gains, sender
         self.pairing, self._divergence, self._device = pairing, divergence, device
-        self.bits, self.is_answer = pairing.encoding.bits or 0, bool(pairing.theirs)
+        self.bits, self.is_answer = pairing.encoding.bits or 0, bool(pairing.request)
         self.weight = weight
         """At first the most that this rank can take, and at the end the weight to apply."""
-        self.correction: torch.Tensor | None = None
-        """On the CPU the worker computes it. A device does that in the step that applies it."""
         self.seconds: float | None = None
         """At the asking rank, how long the exchange took without the waits for either rank's step."""
         self.bytes_sent = 0
@@ -42,7 +43,8 @@ class Exchange:
         self._started_at = read_at
         request = Message(Kind.REQUEST, self.serial, self.chunk, self.weight, _checksum(encoded), self.sender)
         gains = self.gains.offer() if self.gains else b""
-        return self._counted(request._replace(gains=gains, payload=self._keep(encoded)))
+        self.pairing.request = encoded.payload.tobytes()
+        return self._counted(request._replace(gains=gains, payload=self.pairing.request))
 
     def answer(self, encoded: Encoded, request: Message, waited: float) -> Message:
         """Return the answer, from which both ranks get their corrections."""
@@ -55,13 +57,13 @@ class Exchange:
             if is_mutual and self.gains and self.gains.generation == request.sender.generation:
                 gains = self.gains.choose(request.gains, self.weight * np.sqrt(mean_squares))
             answer = answer._replace(kind=Kind.ANSWER, weight=self.weight, gains=gains, signals=signals.tobytes())
-            answer = answer._replace(squared_distance=mean_squares @ self.pairing.lengths, payload=self._keep(encoded))
+            answer = answer._replace(squared_distance=mean_squares @ self.pairing.lengths)
+            answer = answer._replace(payload=encoded.payload.tobytes())
         self._settle(answer, request.sender)
         return self._counted(answer._replace(sender=self.sender))
 
     def take_answer(self, answer: Message, now: float) -> None:
         self.is_out_of_range = self._divergence.judge(self.sender, answer.sender)
-        self.pairing.theirs = answer.payload
         if self.gains:
             self.gains.accept(answer.gains)
         if answer.kind != Kind.DECLINED:  # The window opens during a repair too, which would otherwise take hours.
@@ -83,11 +85,8 @@ class Exchange:
             self.squared_distance = float(answer.squared_distance)
             self.is_catching_up = self.sender.is_stale and not peer.is_stale
             self.weight = 0.0 if peer.is_stale and not self.sender.is_stale else answer.weight
-            self.pairing.weights = self.weight * (np.frombuffer(answer.signals, np.uint8) / 255)
-
-    def _keep(self, encoded: Encoded) -> bytes:
-        self.pairing.own = own = encoded.payload.tobytes()
-        return own
+            weight, signals = -self.weight if self.is_answer else self.weight, np.frombuffer(answer.signals, np.uint8)
+            self.pairing.answer, self.pairing.weights = answer.payload, weight * (signals / 255)
 
     def _can_send(self, encoded: Encoded) -> bool:
         largest = max(float(encoded.highest.max()), -float(encoded.lowest.min()))

@@ -9,6 +9,8 @@ from collections.abc import Callable, Container, Iterable
 from enum import Enum, auto
 from weakref import WeakSet
 
+import torch
+
 from ...backends import Connection
 from ...numerics.finite import update_error, within
 from ...numerics.growth import blow_up_error
@@ -18,7 +20,7 @@ from ..runtime import Runtime
 from ..tracking.gains import Gains
 from ..tracking.offset import LEAST_BITS, largest_gamma
 from ..tracking.tracker import Tracker
-from .arithmetic import Encoding, Pairing, available_weight, fill_gaps
+from .arithmetic import Encoding, Pairing, available_weight, start_references
 from .batches import Started, corrections, encode_and_send
 from .divergence import Divergence
 from .exchange import Exchange
@@ -26,7 +28,7 @@ from .link import Link
 from .loads import LoadCount
 from .messages import Kind, Message, Sender, parse
 from .peer import Peer
-from .reference import Reference, ReferenceRows
+from .reference import Reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .window import Flow
 
@@ -115,9 +117,10 @@ class PairwiseGossip:
     def _fill(self, references: list[Reference]) -> None:
         layout, device = self._parameters.layout, self._parameters.device
         for chunk in layout.chunks(device.batch) if references else ():
-            fill_gaps(z := self._parameters.gather([chunk])(), layout, [chunk], device)
-            for reference in references:
-                ReferenceRows([(reference, chunk)], device).write(z)
+            start_references(references, self._read(chunk), chunk, device)
+
+    def _read(self, chunk: Chunk) -> torch.Tensor:
+        return next(self._parameters.gather([[chunk]]))()
 
     def leave_out(self, positions: set[int]) -> None:
         """Ask for no chunk that holds only these tensors, because something else gossips them."""
@@ -170,7 +173,7 @@ class PairwiseGossip:
     def check_range(self, chunks: Iterable[Chunk], where: Callable[[int], str]) -> None:
         """Read the chunks anew, and raise if a tensor cannot be sent. ``where`` describes the one at a position."""
         for chunk in chunks:
-            for segment, values in self._parameters.layout.parts([chunk], self._parameters.gather([chunk])()):
+            for segment, values in self._parameters.layout.parts([chunk], self._read(chunk)):
                 if not within(values, self.encoding.limit):
                     raise update_error(where(segment.position), values, self.encoding)
                 if self._links and not within(values, self.divergence.growth.bound):
@@ -179,15 +182,13 @@ class PairwiseGossip:
     def apply(self) -> list[Chunk]:
         """Apply the finished exchanges, and return the chunks that could not be sent."""
         parameters, finished = self._parameters, self._take_finished()
-        parameters.prepare()
         agreed = [exchange for exchange in finished if exchange.is_agreed]
-        for _ in corrections([item for item in agreed if item in self._from_before_load], parameters):
-            pass  # Their references still have to follow the peers'.
-        for exchanges, rows in corrections([item for item in agreed if item not in self._from_before_load], parameters):
-            parameters.correct([self._correction(finished[exchange], exchange) for exchange in exchanges], rows)
-            if self.tracker:
-                self.tracker.detector.note_corrections(exchanges, rows)
-            del rows
+        dropped = [exchange for exchange in agreed if exchange in self._from_before_load]
+        deque(corrections(dropped, parameters.device)[1], maxlen=0)  # Their references still follow the peers'.
+        batches, matrices = corrections([exchange for exchange in agreed if exchange not in dropped], parameters.device)
+        if self.tracker:
+            matrices = map(self.tracker.detector.note_corrections, batches, matrices)
+        parameters.correct([[self._correction(finished[item], item) for item in batch] for batch in batches], matrices)
         if self.tracker:
             self.tracker.detector.end_step(parameters.device)
         return [exchange.chunk for exchange in finished if exchange.is_out_of_range]
@@ -340,7 +341,7 @@ class PairwiseGossip:
         elif gains and gains.gamma and encoding.bits:
             encoding = encoding._replace(bits=max(encoding.bits, LEAST_BITS))
         lengths = [segment.length for segment in segments]
-        pairing = Pairing(chunk, lengths, encoding, serial, reference, theirs=request.payload if request else b"")
+        pairing = Pairing(chunk, lengths, encoding, serial, reference, request.payload if request else b"")
         return Exchange(weight, pairing, gains, self._describe(link), self.divergence, self._parameters.device)
 
     def _offer_gains(self, link: Link, segments: list[Segment]) -> Gains | None:

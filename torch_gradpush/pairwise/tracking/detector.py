@@ -56,16 +56,18 @@ class DriftDetector:
         self._gradients = {}
         if finished:
             factors = {at: math.copysign(1 / step.loss_scale, stepsize) for at, stepsize in step.stepsizes.items()}
-            rows = parameters.gather([exchange.chunk for _, exchange in finished], factors)()
+            rows = next(parameters.gather([[exchange.chunk for _, exchange in finished]], factors))()
             parts = rows.view(-1).split([exchange.chunk.length for _, exchange in finished])
             self._gradients = {exchange: (link, part) for (link, exchange), part in zip(finished, parts)}
 
-    def note_corrections(self, exchanges: list[Exchange], rows: torch.Tensor) -> None:
+    def note_corrections(self, exchanges: list[Exchange], rows: torch.Tensor) -> torch.Tensor:
+        """Take in the exchanges' corrections, and pass them on."""
         if self._gradients:
             for exchange, correction in zip(exchanges, rows.view(-1).split([item.chunk.length for item in exchanges])):
                 if exchange in self._gradients:
                     link, gradient = self._gradients[exchange]
                     self._terms.append((link, exchange.weight, gradient.dot(correction)))
+        return rows
 
     def end_step(self, device: Device) -> None:
         terms, self._terms, self._gradients = self._terms, [], {}
