@@ -51,6 +51,8 @@ class FakeDevice(TorchFunctionMode):
         if not any(isinstance(leaf, FakeTensor) for leaf in leaves) and not {"cuda", "mps"} & {*devices}:
             return function(*args, **kwargs)
         source = args[0] if args else None
+        if name == "data_ptr":
+            return id(source)
         if isinstance(source, FakeTensor) and (name in READS or (name == "to" and "cpu" in devices)):
             self.stalls.append(name)
             return function(torch.zeros(source.shape, dtype=source.dtype), *args[1:], **kwargs)
@@ -171,7 +173,9 @@ def test_an_asynchronous_step_never_waits_even_if_a_peer_has_no_device(kind):
             for param in params:
                 param.grad = torch.ones_like(param)
             rotation = chunk_quantizer.rotation_of(0, params[0].device)  # The constants are uploaded once.
-            chunk_quantizer.dequantize(torch.zeros(1, 34, dtype=torch.uint8, device=place), 2, rotation)
+            for bits in (2, 8):
+                row = torch.zeros(1, 16 * bits + 2, dtype=torch.uint8, device=place)
+                chunk_quantizer.dequantize(row, bits, rotation)
             size, before = sum(param.nbytes for param in params), device.held
             optimizer = torch.optim.SGD(params, 0.1, foreach=False)
             if kind == "bfloat16 module":

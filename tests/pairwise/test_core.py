@@ -178,3 +178,13 @@ def test_a_chunk_s_memory_is_lent_again_only_once_no_view_of_it_is_left(dtype):
     assert second.dtype == dtype and view.tolist() == [1] * 128
     del view
     assert memory.rows(LARGEST_CHUNK - 128).data_ptr() == address
+
+
+def test_a_parameter_whose_data_is_replaced_or_transposed_is_still_the_one_that_is_corrected():
+    param = torch.nn.Parameter(torch.zeros(16, 16))
+    parameters, rows = LocalParameters([param]), torch.arange(256.0).view(2, 128)
+    for replace in (lambda data: data, torch.clone, torch.t):
+        param.data = replace(param.data.zero_())
+        with torch.inference_mode(replace is torch.clone):
+            parameters.correct([Correction(Chunk(0, 256), [], [], 0)], rows)
+        assert torch.equal(param.flatten(), rows.flatten())

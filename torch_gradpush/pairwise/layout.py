@@ -1,6 +1,7 @@
 """Addressing a model as one row of real numbers, which depends only on its tensors' order and logical shapes."""
 
 import bisect
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -56,7 +57,7 @@ class Layout:
 
     def __init__(self, sizes: list[int]) -> None:
         self.sizes, self.starts = sizes, [0, *itertools.accumulate(map(whole_blocks, sizes))]
-        self.width, self._origins = self.starts[-1], self.starts
+        self.width = self.starts[-1]
         self.short_rows = [(start + size) // BLOCK for start, size in zip(self.starts, sizes) if size % BLOCK]
         self.short_lengths = [size % BLOCK for size in sizes if size % BLOCK]
         """The last blocks that their tensors do not fill, and how many elements each has."""
@@ -71,16 +72,13 @@ class Layout:
 
     def parts(self, chunks: list[Chunk], rows: Tensor) -> list[tuple[Segment, Tensor]]:
         """Return the chunks' segments, each with a flat view of its place in the matrix of those chunks."""
-        segments: list[Segment] = []
-        cuts: list[int] = []
-        offset = 0
-        for chunk in chunks:
-            for position, start, stop in (own := self.segments(chunk)):
-                origin = offset + self._origins[position] - chunk.start
-                cuts += origin + start, origin + stop
-            segments, offset = segments + own, offset + chunk.length
-        flat = rows.view(-1)
-        return [*zip(segments, [flat] if cuts == [0, offset] else flat.tensor_split(cuts)[1::2])]
+        pieces = [piece for chunk in chunks for piece in _pieces(self, chunk)]
+        views = rows.view(-1).split_with_sizes([length for _, length in pieces])
+        return [(segment, view) for (segment, _), view in zip(pieces, views) if segment]
+
+    def origin(self, position: int) -> int:
+        """Return where in the row the first element that this rank holds of that tensor lies."""
+        return self.starts[position]
 
     def chunks(self, length: int) -> Iterator[Chunk]:
         """Yield the whole row in chunks of that length."""
@@ -93,16 +91,30 @@ class ShardLayout(Layout):
     def __init__(self, whole: Layout, ranges: list[tuple[int, int]]) -> None:
         self._whole, self._ranges = whole, ranges
         self.sizes, self.starts, self.width = [stop - start for start, stop in ranges], whole.starts, whole.width
-        self._origins = [start + first for start, (first, _) in zip(whole.starts, ranges)]
 
     def segments(self, chunk: Chunk) -> list[Segment]:
         return [own for segment in self._whole.segments(chunk) if (own := self._own_part(segment))]
+
+    def origin(self, position: int) -> int:
+        return self.starts[position] + self._ranges[position][0]
 
     def _own_part(self, segment: Segment) -> Segment | None:
         """Return what this rank holds of a segment of the whole model, counted from the start of its shard."""
         first, last = self._ranges[segment.position]
         start, stop = max(segment.start, first), min(segment.stop, last)
         return Segment(segment.position, start - first, stop - first) if start < stop else None
+
+
+@functools.lru_cache(1024)  # An exchange needs this more than once, and a small model's chunks come again and again.
+def _pieces(layout: Layout, chunk: Chunk) -> list[tuple[Segment | None, int]]:
+    """Return the chunk's segments and the gaps around them, with their lengths."""
+    pieces: list[tuple[Segment | None, int]] = []
+    end = chunk.start
+    for segment in layout.segments(chunk):
+        start = layout.origin(segment.position) + segment.start
+        pieces += (None, start - end), (segment, segment.length)
+        end = start + segment.length
+    return [piece for piece in (*pieces, (None, chunk.stop - end)) if piece[1]]
 
 
 def rows_among(rows: list[int], chunks: list[Chunk]) -> list[tuple[int, int]]:

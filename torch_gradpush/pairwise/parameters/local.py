@@ -34,7 +34,8 @@ class LocalParameters:
             for position, (param, size) in enumerate(zip(params, self.layout.sizes))
             if param.dtype.to_real().itemsize == 2
         }
-        self.tensors = Tensors(self._tensor, self._remainders)
+        self._flats: dict[int, tuple[object, Tensor]] = {}
+        self.tensors = Tensors(self._flat, self._remainders)
         self.drift: Drift | None = None
         self.offset = Offset(self.layout, self.device)
         self.deferred: Collection[Tensor] = ()
@@ -54,8 +55,7 @@ class LocalParameters:
     def add_deferred(self) -> None:
         due = [position for position in self._deferred_corrections if self.params[position] not in self.deferred]
         if due:
-            with torch.no_grad():
-                self.tensors.add([(self.whole(position), self._deferred_corrections.pop(position)) for position in due])
+            self.tensors.add([(self.whole(position), self._deferred_corrections.pop(position)) for position in due])
 
     def leave_out(self, positions: set[int]) -> None:
         """Drop the corrections of these tensors, because something else gossips them."""
@@ -69,7 +69,6 @@ class LocalParameters:
         self.deferred, self._deferred_corrections = (), {}
         self.offset = Offset(self.layout, self.device)
 
-    @torch.no_grad()
     def correct(self, corrections: list[Correction], rows: Tensor) -> None:
         """Add the ``rows`` to chunks that do not overlap, and have tracking learn from them."""
         chunks = [correction.chunk for correction in corrections]
@@ -77,12 +76,10 @@ class LocalParameters:
             self.drift.learn(corrections, rows)
         self._add(self.layout.parts(chunks, self.offset.update(corrections, rows)))
 
-    @torch.no_grad()
     def take_back_offset(self) -> None:
         for chunk, rows in self.offset.take_back():
             self._add(self.layout.parts([chunk], rows))
 
-    @torch.no_grad()
     def copy_to(self, parts: list[Part]) -> None:
         """Fill each part with its segment's values."""
         for_each(torch._foreach_copy_, zip((place for _, place in parts), self._read([item for item, _ in parts])))
@@ -90,7 +87,6 @@ class LocalParameters:
     def largest_magnitude(self) -> float:
         return max(largest_magnitude(self._tensor(position).detach()) for position in range(len(self.params)))
 
-    @torch.no_grad()
     def read(self, chunk: Chunk) -> Tensor:
         """Return a copy of the chunk's values, without the gaps between its tensors."""
         values = [part.to(self.device.device, self.dtype) for part in self._read(self.layout.segments(chunk))]
@@ -104,7 +100,6 @@ class LocalParameters:
     def is_16_bit(self, position: int) -> bool:
         return position in self._remainders
 
-    @torch.no_grad()
     def exact(self, positions: list[int]) -> list[Tensor]:
         """Return the parameters, or for 16-bit ones float32 copies with their remainders."""
         narrow = [position for position in positions if self.is_16_bit(position)]
@@ -155,6 +150,16 @@ class LocalParameters:
             if position in self._deferred_corrections:
                 values[index] = values[index] + self._deferred_corrections[position][start:stop]
         return values
+
+    def _flat(self, position: int) -> Tensor:
+        """Return a flat view of ``_tensor`` if there is one. It is kept until the parameter's data is replaced."""
+        param = local(self.params[position])
+        key = param.data_ptr(), param.stride()
+        if position not in self._flats or self._flats[position][0] != key:
+            with torch.inference_mode(False):
+                tensor = as_real(self._tensor(position).detach())
+                self._flats[position] = key, tensor.view(-1) if tensor.is_contiguous() else tensor
+        return self._flats[position][1]
 
     def _tensor(self, position: int) -> Tensor:
         """Return the parameter, or its old tensor if the user has reshaped or moved it with exchanges under way."""

@@ -9,6 +9,7 @@ Without quantization, and with 8 bits, there is no reference and ``r`` is zero.
 ``encode`` and ``mix`` take the chunks of many exchanges as one matrix, with a block in each row, on any device.
 """
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -97,7 +98,6 @@ def encode(pairings: list[Pairing], z: Tensor, layout: Layout, device: Device) -
         checksums = r.view(torch.int64).sum(1)
         del r
     payload = quantize(z.float(), encoding.bits, rotation) if encoding.bits else z.to(encoding.dtype).view(torch.uint8)
-    del z
     norms = [checksums[:0]] * 3
     if answers := [pairing for pairing in pairings if pairing.request]:
         requests = _upload([pairing.request for pairing in answers], encoding, device)
@@ -141,7 +141,9 @@ def signals_of(pairing: Pairing, encoded: Encoded) -> tuple[np.ndarray, np.ndarr
     """
     blocks = np.array(pairing.blocks)
     starts = blocks.cumsum() - blocks
-    norms = [encoded.difference_norms, *(encoded.request_norms, encoded.answer_norms) * bool(pairing.reference)]
+    norms = [encoded.difference_norms]
+    if pairing.reference:  # Without one, the error never shrinks, so waiting for that would not help.
+        norms += encoded.request_norms, encoded.answer_norms
     distance, *sizes = np.add.reduceat(np.square(np.fmin(norms, 1e38), dtype=np.float64), starts, 1)
     noise = RELATIVE_ERROR[pairing.encoding.bits] * sum(sizes) if pairing.encoding.bits else 0
     signals = np.rint(255 * np.fmax(0, 1 - noise / np.fmax(distance, 1e-200))).astype(np.uint8)
@@ -158,10 +160,16 @@ def start_references(references: list[Reference], z: Tensor, chunk: Chunk, devic
 
 def _fill_gaps(rows: Tensor, layout: Layout, chunks: list[Chunk], device: Device) -> None:
     """Fill up each tensor's last block by repeating its elements. Zeros would make the block's scale too small."""
-    if short := rows_among(layout.short_rows, chunks):
-        places, lengths = np.array([(place, layout.short_lengths[index]) for index, place in short]).T
-        sources = device.upload([_REPEATS[lengths] + BLOCK * places[:, None]])
-        rows.index_copy_(0, device.upload([places]), rows.take(sources))
+    places, sources = _gaps(layout, *chunks)
+    if len(places):
+        rows.index_copy_(0, device.upload([places]), rows.take(device.upload([sources])))
+
+
+@functools.lru_cache(32)
+def _gaps(layout: Layout, *chunks: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """Return those blocks' rows in the chunks' matrix, and the indices of the elements that fill them."""
+    indices, places = np.array(rows_among(layout.short_rows, [*chunks]), np.int64).reshape(-1, 2).T
+    return places, _REPEATS[[layout.short_lengths[index] for index in indices]] + BLOCK * places[:, None]
 
 
 def _references(pairings: list[Pairing], device: Device) -> ReferenceRows | None:
