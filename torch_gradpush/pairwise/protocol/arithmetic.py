@@ -105,7 +105,7 @@ def encode(pairings: list[Pairing], z: Tensor, layout: Layout, device: Device) -
         norms[2:] = [torch.linalg.vector_norm(decoded[2], dim=1)]
         if references:
             norms[:2] = (torch.linalg.vector_norm(rows, dim=1) for rows in decoded[:2])
-        if device.is_host and len(answers) == 1:  # The worker mixes next, so it need not decode them again.
+        if device.is_host:  # The worker mixes next, and need not decode its one chunk again.
             answers[0].decoded = decoded
     return [payload, highest, lowest, checksums, *norms]
 

@@ -72,6 +72,8 @@ def corrections(agreed: list[Exchange], device: Device) -> tuple[list[list[Excha
 
 
 def _batches(items: list[_T], exchange: Callable[[_T], Exchange], device: Device) -> list[list[_T]]:
+    if device.is_host:  # A chunk is cut to fit the cache already, and one that is alone takes fewer passes.
+        return [[item] for item in items]
     alike = grouped(items, lambda item: exchange(item).bits)
     return [batch for some in alike for batch in batches(some, lambda item: exchange(item).chunk.length, device.batch)]
 
