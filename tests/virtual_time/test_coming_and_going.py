@@ -2,12 +2,15 @@
 
 import pytest
 import torch
+from coding import CPU
 from problem import assert_same
 from simulator.world import World
 from torch import nn
 from trainees import vector
 
 from torch_gradpush import PeerError
+from torch_gradpush.pairwise.layout import Chunk
+from torch_gradpush.pairwise.protocol.reference import ReferenceRows
 from torch_gradpush.site import copies, network, uploads
 
 
@@ -100,7 +103,8 @@ def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch)
         newcomer = world.site("newcomer", peers=["hub"], model=vector(width=len(weights)), step_seconds=5)
         world.run(1)
     assert 0 < (newcomer.z - weights).abs().max() < 2**-15 * weights.abs().max()
-    ends = [peer.reference._stored for site in (hub, newcomer) for peer in site.driver.gossip._peers.values()]
+    references = [peer.reference for site in (hub, newcomer) for peer in site.driver.gossip._peers.values()]
+    ends = [ReferenceRows([(item, Chunk(0, item.layout.width))], CPU).read() for item in references]
     assert torch.equal(*ends) and ends[0].any()
 
 
