@@ -18,7 +18,7 @@ def quantize(values, bits, seed):
 
 
 def dequantize(data, bits, seed):
-    return chunk_quantizer.dequantize(data, bits, rotation(seed)).flatten()
+    return chunk_quantizer.dequantize(data, bits, rotation(seed), torch.empty(len(data), 128)).flatten()
 
 
 def encoded(layout, chunk, values, encoding, seed=1, reference=None, request=b"", device=CPU):

@@ -175,7 +175,7 @@ def test_an_asynchronous_step_never_waits_even_if_a_peer_has_no_device(kind):
             rotation = chunk_quantizer.rotation_of(0, params[0].device)  # The constants are uploaded once.
             for bits in (2, 8):
                 row = torch.zeros(1, 16 * bits + 2, dtype=torch.uint8, device=place)
-                chunk_quantizer.dequantize(row, bits, rotation)
+                chunk_quantizer.dequantize(row, bits, rotation, torch.empty(1, 128, device=place))
             size, before = sum(param.nbytes for param in params), device.held
             optimizer = torch.optim.SGD(params, 0.1, foreach=False)
             if kind == "bfloat16 module":

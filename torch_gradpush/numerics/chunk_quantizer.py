@@ -49,20 +49,20 @@ def quantize(blocks: Tensor, bits: int, rotation: Rotation) -> Tensor:
     norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
     scales = norms.mul_(SPACING[bits] / 2 / (BLOCK * _GROUP) ** 0.5).bfloat16()
     _scale(blocks, scales.float().clamp_(min=_TINY).mul_(2 * _GROUP).reciprocal_(), rotation.signs)
+    rotated = _times(blocks, rotation.matrix, torch.empty_like(blocks))
     # Casting through int16 is several times faster than the direct cast from float.
-    codes = _times(blocks, rotation.matrix).add_(2 ** (bits - 1)).short().clamp_(0, 2**bits - 1).byte()
+    codes = rotated.add_(2 ** (bits - 1)).short().clamp_(0, 2**bits - 1).byte()
     if bits in _WORDS:
         dtype, factor = _WORDS[bits]
         codes = codes.view(dtype).mul_(factor).bitwise_right_shift_(8 * (dtype.itemsize - 1)).byte()
     return torch.cat([codes, scales.view(torch.uint8)], 1)
 
 
-def dequantize(data: Tensor, bits: int, rotation: Rotation) -> Tensor:
-    """Return the float32 blocks that the result of ``quantize`` stands for."""
+def dequantize(data: Tensor, bits: int, rotation: Rotation, out: Tensor) -> Tensor:
+    """Fill ``out`` with the float32 blocks that the result of ``quantize`` stands for, and return it."""
     codes, scales = data.split_with_sizes([data.shape[1] - 2, 2], 1)
     levels = _levels(data.device, bits).index_select(0, codes.int().view(-1)).view(torch.float32)
-    levels = _times(levels, rotation.matrix.T)
-    return _scale(levels, scales.view(torch.bfloat16), rotation.signs)
+    return _scale(_times(levels, rotation.matrix.T, out), scales.view(torch.bfloat16), rotation.signs)
 
 
 def largest_scale(data: bytes | memoryview, bits: int) -> float:
@@ -71,9 +71,9 @@ def largest_scale(data: bytes | memoryview, bits: int) -> float:
     return float(np.uint32(int((words & 0x7FFF).max()) << 16).view(np.float32))
 
 
-def _times(blocks: Tensor, matrix: Tensor) -> Tensor:
-    groups = blocks.view(-1, _GROUP)
-    return torch.mm(groups, matrix, out=torch.empty_like(groups)).view(-1, BLOCK)
+def _times(blocks: Tensor, matrix: Tensor, out: Tensor) -> Tensor:
+    torch.mm(blocks.view(-1, _GROUP), matrix, out=out.view(-1, _GROUP))
+    return out
 
 
 def _scale(blocks: Tensor, factors: Tensor, signs: Tensor | None) -> Tensor:

@@ -32,14 +32,14 @@ class Device:
         self._deliveries: deque[Future[None]] = deque()
         self._free: list[np.ndarray] = []
 
-    def rows(self, elements: int) -> Tensor:
+    def rows(self, elements: int, dtype: torch.dtype | None = None) -> Tensor:
         """Return an empty matrix of blocks, on any thread.
 
         The CPU's allocator would hand a step's matrices back to the system, and their page faults can take longer than
         filling them. So their memory is used again, once a matrix and all its views are gone.
         """
-        if not (self.is_host and SLICE // 2 < elements <= SLICE):
-            return torch.empty(elements // BLOCK, BLOCK, dtype=self.dtype, device=self.device)
+        if not (self.is_host and SLICE // 2 < elements <= SLICE and dtype in (None, self.dtype)):
+            return torch.empty(elements // BLOCK, BLOCK, dtype=dtype or self.dtype, device=self.device)
         try:
             memory = self._free.pop()
         except IndexError:

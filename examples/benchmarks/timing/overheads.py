@@ -50,7 +50,8 @@ def exchanging() -> Iterator[str]:
     def encoded(bits: int, values: torch.Tensor, request: bytes) -> tuple[Pairing, Encoded]:
         chunk, lengths, encoding = Chunk(0, layout.width), layout.sizes, Encoding(z.dtype, bits)
         pairing = Pairing(chunk, lengths, encoding, 0, reference if bits < 8 else None, request)
-        return pairing, Encoded(*(field.numpy() for field in encode([pairing], values.clone(), layout, device)))
+        fields = encode([pairing], device.rows(layout.width).copy_(values), layout, device)
+        return pairing, Encoded(*(field.numpy() for field in fields))
 
     def exchange(bits: int, theirs: bytes) -> None:
         pairing, result = encoded(bits, z, theirs)

@@ -126,11 +126,12 @@ def _decode(
     requests: Tensor, answers: Tensor, encoding: Encoding, rotation: Rotation, device: Device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``d_i``, ``d_j`` and ``d_j - d_i``."""
-    if encoding.bits:
-        d_i, d_j = dequantize(requests, encoding.bits, rotation), dequantize(answers, encoding.bits, rotation)
+    size = requests.shape[0] * BLOCK
+    if bits := encoding.bits:
+        d_i, d_j = (dequantize(data, bits, rotation, device.rows(size, torch.float32)) for data in (requests, answers))
     else:
         d_i, d_j = requests.view(encoding.dtype), answers.view(encoding.dtype).to(device.dtype)
-    return d_i, d_j, torch.sub(d_j, d_i, out=device.rows(d_i.numel()))
+    return d_i, d_j, torch.sub(d_j, d_i, out=device.rows(size))
 
 
 def signals_of(pairing: Pairing, encoded: Encoded) -> tuple[np.ndarray, np.ndarray]:
