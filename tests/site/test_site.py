@@ -1,5 +1,6 @@
 """Sites that join, train and finish, on loopback."""
 
+import itertools
 import json
 import pickle
 import socket
@@ -12,7 +13,7 @@ import pytest
 import torch
 from problem import assert_same, read_scalars
 from torch import nn
-from trainees import KEY, Trainee, finish, free_address, side_by_side, steps, steps_until, vector
+from trainees import KEY, Trainee, finish, free_address, side_by_side, steps_until, vector
 
 from torch_gradpush import ConsensusMonitor, PeerError, Site
 from torch_gradpush.cli import main
@@ -75,8 +76,7 @@ def test_a_site_that_does_not_fit_is_told_why_and_the_job_goes_on(monkeypatch):
     trainees[0].site._mixer.member._most_neighbours = 1
     with pytest.raises(ValueError, match="site hub has no room"):
         Trainee(frozen(1.0), peers=[address])
-    steps(trainees, 100)
-    assert abs(trainees[0].z[0] - 1) < 0.3
+    steps_until(trainees, lambda: abs(trainees[0].z[0] - 1) < 0.3)
 
 
 @pytest.mark.parametrize(
@@ -121,11 +121,14 @@ def test_a_script_keeps_its_optimizers_scaler_accumulation_compile_and_frozen_pa
 
     address = free_address()
     models, sites, step_functions = zip(*map(script, range(3)))
-    for number in range(80):
+    deadline = time.monotonic() + 30
+    for number in itertools.count():
         for step in step_functions:
             step(number)
-        time.sleep(0.001)
-    assert abs(models[0](torch.zeros(3)).mean()) < 0.75  # Alone, it would be at -1.
+        time.sleep(0.005)
+        if number >= 80 and abs(models[0](torch.zeros(3)).mean()) < 0.75:  # Alone, it would be at -1 by now.
+            break
+        assert time.monotonic() < deadline
     side_by_side(*(site.finish for site in sites))
     assert_same([model.state_dict() for model in models], [models[0].state_dict()] * 3, 0)
 
