@@ -1,5 +1,6 @@
 """Holding back Ctrl-C until a step is whole."""
 
+# The public module wraps this one, and tries to make an enum of each handler. That takes a tenth of a tiny step.
 import _signal as signal  # type: ignore[import-not-found]
 import math
 import threading
@@ -7,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# The public module wraps this one, and tries to make an enum of each handler. That takes a tenth of a tiny step.
 _INSISTING_SECONDS = 1.0
 """A second Ctrl-C raises at once if it comes this much later. A launcher may pass on the first one right away."""
 _pressed_at = math.inf
