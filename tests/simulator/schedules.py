@@ -14,9 +14,9 @@ from simulator.sites import Script
 from simulator.world import World
 
 _FAULTS_END, _PROBE_BEGINS, _PROBE_ENDS, _LOOPS_END = 9, 12, 18, 19
-FAULTS = ("kill", "restart", "freeze", "reset", "partition", "late join", "early end", "long pause")
+FAULTS = ("kill", "restart", "freeze", "reset", "partition", "late join", "early end", "long pause", "old checkpoint")
 """These strike while the job trains."""
-FAULTS_AT_THE_END = ("frequent resets", "kill in finish", "partition in finish", "abandoned")
+FAULTS_AT_THE_END = ("frequent resets", "kill in finish", "partition in finish", "resets in finish", "abandoned")
 
 
 class Report(NamedTuple):
@@ -147,6 +147,11 @@ class _Job:
         self._places += 1
         self._start(self._script(f"late{self._places}"))
 
+    def _old_checkpoint(self):
+        """It is refused, or takes the job's weights."""
+        self._places += 1
+        self._start(self._script(f"old{self._places}", start=self._chance.choice([150, 10_000])))
+
     def _early_end(self):
         site = self._victim(f"ends early with {(ending := self._chance.choice(['finish', 'close']))}()")
         site.script.ends_with = ending
@@ -162,6 +167,14 @@ class _Job:
 
     def _partition_in_finish(self):
         self._when_averaging(lambda: self._partition(self._chance.uniform(1, 20)))
+
+    def _resets_in_finish(self):
+        def reset_often():
+            name = self._victim("has its connections reset every 0.4 s").name
+            for count in range(5):
+                self._world.at(self._world.now + 0.4 * count, self._world.internet.reset, name)
+
+        self._when_averaging(reset_often)
 
     def _when_averaging(self, fault):
         if any(site.state in ("settling", "averaging") for site in self._world.sites):

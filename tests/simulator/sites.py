@@ -17,6 +17,7 @@ from torch_gradpush import PeerError
 from torch_gradpush.options import AUTO, Options
 from torch_gradpush.pairwise.parameters.local_ranks import LocalRanks
 from torch_gradpush.pairwise.parameters.shared import SharedParameters
+from torch_gradpush.site.ending import Stage
 from torch_gradpush.site.member import Member, Place
 from torch_gradpush.site.model import SharedModel
 
@@ -93,7 +94,8 @@ class SimulatedSite:
 
     @property
     def state(self):
-        return self.outcome or self.member.state.name.lower()
+        stage = self.member.ending and self.member.ending.stage
+        return self.outcome or (stage.name.lower() if stage and stage is not Stage.EXCHANGING else self.member.state)
 
     @property
     def neighbours(self):
@@ -151,7 +153,7 @@ class SimulatedSite:
         with self.driver.correcting(dict.fromkeys(group["params"], group["lr"]), None, True):
             self.optimizer.step()
         self.step_times.append(self._loop.time())
-        await self._wait_out(self.driver.step(self.driver.next_step()))
+        await self._wait_out(self.member.step())
 
     async def _wait_out(self, waits):
         self.waiting_since = self._loop.time()

@@ -16,7 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 from trainees import KEY, free_address
 
 from torch_gradpush import PeerError, Site
-from torch_gradpush.site.member import Member
+from torch_gradpush.site.ending import Ending
 
 SHAPES = [(301,), (67, 3), (1, 5)]  # None splits evenly, and the last leaves a rank with an empty shard.
 WIDTH = 507
@@ -72,13 +72,13 @@ def test_a_dense_reference_replays_the_exchanges_of_a_ddp_site_an_fsdp2_site_and
         if on_devices and rank < 4:
             like_a_device()
         record_exchanges(log := [])
-        begin, before_averaging = Member._average, []
+        begin, before_averaging = Ending._average, []
 
         def record_and_begin(self, *arguments):
-            before_averaging[:] = self._model.flat_copies()
+            before_averaging[:] = [flat for index in range(len(self._model.pieces)) for flat in self._model.read(index)]
             begin(self, *arguments)
 
-        Member._average = record_and_begin
+        Ending._average = record_and_begin
         group = own_group(rank)
         model = parallel(Vector(), rank, group)
         optimizer = torch.optim.SGD(model.parameters(), 0.05)

@@ -5,7 +5,6 @@ import json
 import random
 import socket
 import ssl
-import struct
 import time
 
 import numpy as np
@@ -22,8 +21,8 @@ from torch_gradpush.pairwise.protocol.messages import Kind, Message, Sender
 from torch_gradpush.pairwise.protocol.reference import Reference
 from torch_gradpush.pairwise.protocol.validation import checked_message
 from torch_gradpush.site import frames
-from torch_gradpush.site.copies import Download, Shape
 from torch_gradpush.site.frames import Frame, Hello, LinkRow, Row
+from torch_gradpush.site.history import History
 
 LAYOUT, CHUNK = Layout([300]), Chunk(0, 384)
 
@@ -62,8 +61,10 @@ NONSENSE = [
     b"",
     b"\xff",
     bytes([Frame.ROWS]) + b"[" * 100_000,
-    bytes([Frame.ROWS]) + b'[[1,1,"x","training",1,1,[],0,0,1,[1,1,NaN,false,0,0]]]',
+    bytes([Frame.ROWS]) + b'[[1,1,"x","training",[1,0,0,1],1,[],0,0,false,1,false,false,[1,1,NaN,false,0,0]]]',
     bytes([Frame.PIECE, 0, 0, 0, 0, 0]),
+    bytes([Frame.PIECE]) + bytes(range(40)),
+    bytes([Frame.WANT, 1]),
     bytes(frames.LARGEST_MESSAGE + 1),
     EXCHANGE + request()[:-1],
     EXCHANGE + request(values=torch.full((300,), torch.nan)),
@@ -111,6 +112,8 @@ def test_a_damaged_exchange_is_refused_or_gives_a_finite_correction(bits, change
         assert mix([pairing], CPU).isfinite().all()
 
 
+HISTORY = History(1, 0, 0)
+RECORDS = [Hello(2, 1, "a", {"b": "c"}, HISTORY, 1, 0, 0, False, []), Row(1, 1, "a", "b", HISTORY, 1, [LinkRow(2, "")])]
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 JSON = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(), inner, max_size=2))
 
@@ -118,28 +121,13 @@ JSON = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dict
 @settings(max_examples=200)
 @given(st.data(), JSON)
 def test_a_greeting_or_row_with_any_field_replaced_is_refused_or_well_typed(data, value):
-    record = data.draw(
-        st.sampled_from([Hello(2, 1, "a", {"b": "c"}, 1, 1, 0, 0, False), Row(1, 1, "a", "b", 1, 1, [LinkRow(2, "")])])
-    )
+    record = data.draw(st.sampled_from(RECORDS))
     fields = list(record)
     fields[data.draw(st.integers(0, len(fields) - 1))] = value
     with contextlib.suppress(ValueError):
         decoded = frames.decode(json.dumps(fields).encode(), type(record))
         assert [*map(type, decoded)] == [*map(type, record)] and decoded.name.isprintable()
         frames.encode(Frame.ROWS, decoded)
-
-
-@given(
-    st.integers(0, 3),
-    st.sampled_from([0, 15, 16, 32, 260]).flatmap(lambda size: st.binary(min_size=size, max_size=size)),
-)
-def test_any_piece_of_a_model_is_refused_or_finite(coding, body):
-    download = Download("weights", [Shape(4, torch.float32, must_be_finite=True)])
-    with contextlib.suppress(ValueError):
-        download.take_piece(bytes([coding]) + body)
-        assert download.flats[0].isfinite().all() and download.elements == 4
-    with pytest.raises(ValueError):
-        Download("weights", [Shape(1, torch.float32, True)]).take_piece(b"\0" + struct.pack("<f", torch.inf))
 
 
 def test_the_key_is_not_kept_or_logged(caplog):

@@ -42,9 +42,9 @@ def test_job_steps_and_a_scheduler_go_on_from_start():
 def test_a_missing_peer_a_port_in_use_and_pickling_are_named():
     with pytest.raises(PeerError, match=f"for a peer: {(address := free_address())} cannot be reached"):
         Trainee(peers=[address], timeout=0.3)
-    site = Trainee(listen=address).site
-    with pytest.raises(OSError, match="cannot listen"):
+    with socket.create_server(("127.0.0.1", int(address.split(":")[1]))), pytest.raises(OSError, match="cannot listen"):
         Trainee(listen=address)
+    site = Trainee(listen=address).site
     with pytest.raises(TypeError, match="cannot be stored"):
         pickle.dumps(site)
 
@@ -138,7 +138,7 @@ def test_unsuitable_optimizers_and_late_changes_are_named():
     with pytest.raises(ValueError, match="LBFGS cannot be used with Site"):
         torch.optim.LBFGS(trainee.model[:1]).step(lambda: 0)
     with pytest.raises(ValueError, match="another Site"):
-        Site(trainee.model, key=KEY, listen=free_address())
+        Site(trainee.model[:1], key=KEY, listen=free_address())
     trainee.model[1].grad = torch.ones(4)
     with pytest.warns(UserWarning, match="'1' was frozen"):
         trainee.optimizer.step()

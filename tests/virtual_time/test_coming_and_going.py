@@ -11,7 +11,8 @@ from trainees import vector
 from torch_gradpush import PeerError
 from torch_gradpush.pairwise.layout import Chunk
 from torch_gradpush.pairwise.protocol.reference import ReferenceRows
-from torch_gradpush.site import copies, network, uploads
+from torch_gradpush.site import copies, network
+from torch_gradpush.site.frames import Frame
 
 
 def towards(target):
@@ -87,7 +88,7 @@ def test_listening_sites_find_each_other_so_the_job_outlives_its_first_address()
 def test_sites_that_all_name_each_other_start_from_one_model_and_equal_ones_send_none(values, seed):
     with World(seed) as world:
         copied = []
-        world.internet.taps.append(lambda source, sink, data: copied.append(data[0] == uploads.Frame.PIECE))
+        world.internet.taps.append(lambda source, sink, data: copied.append(data[0] == Frame.PIECE))
         for name, value in zip("abc", values):
             world.site(name, listens=True, peers=[*"abc"], model=vector(value), min_sites=3)
         world.run_until(lambda: all(site.state == "training" for site in world.sites), every=0.01)
@@ -96,13 +97,13 @@ def test_sites_that_all_name_each_other_start_from_one_model_and_equal_ones_send
 
 
 def test_a_large_model_comes_in_16_bits_and_the_link_starts_from_it(monkeypatch):
-    monkeypatch.setattr(uploads, "_LARGEST_EXACT_MODEL", 0)
-    weights = torch.randn(2 * copies.PIECE + 5)
+    monkeypatch.setattr(copies, "_LARGEST_EXACT_MODEL", 0)
+    weights = torch.randn(2**16 + 5)
     with World() as world:
         hub = world.site("hub", listens=True, model=nn.ParameterList([weights.clone()]))
         newcomer = world.site("newcomer", peers=["hub"], model=vector(width=len(weights)), step_seconds=5)
         world.run(1)
-    assert 0 < (newcomer.z - weights).abs().max() < 2**-15 * weights.abs().max()
+    assert 0 < (newcomer.z - weights).abs().max() < 2**-14 * weights.abs().max()
     references = [peer.reference for site in (hub, newcomer) for peer in site.driver.gossip._peers.values()]
     ends = [ReferenceRows([(item, Chunk(0, item.layout.width))], CPU).read() for item in references]
     assert torch.equal(*ends) and ends[0].any()
@@ -119,7 +120,7 @@ def test_a_lost_neighbour_s_reference_is_freed_after_a_minute_or_for_a_new_one()
             assert len(hub.driver.gossip._peers) == expected
 
 
-@pytest.mark.parametrize("moment", ["training", "finishing", "settling", "averaging", "spreading"])
+@pytest.mark.parametrize("moment", ["training", "finishing", "settling", "averaging", "whole"])
 @pytest.mark.parametrize("place_in_the_tree", [0, 1])
 def test_finish_ends_with_one_model_if_a_site_dies(place_in_the_tree, moment):
     with World() as world:
@@ -128,7 +129,9 @@ def test_finish_ends_with_one_model_if_a_site_dies(place_in_the_tree, moment):
         sites = sorted(world.sites, key=lambda site: site.member.site_id)
         doomed = sites.pop(place_in_the_tree)
         world.run(1)
-        world.run_until(lambda: doomed.state == moment, every=0.005)
+        world.run_until(
+            lambda: moment == ("whole" if doomed.member.row().has_whole_result else doomed.state), every=0.002
+        )
         doomed.kill()
         world.run_to_end()
     assert [site.outcome for site in sites] == ["finished"] * 3

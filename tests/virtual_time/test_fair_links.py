@@ -6,7 +6,7 @@ from simulator.promises import Traffic
 from simulator.world import World
 
 from torch_gradpush.pairwise.protocol.window import Window
-from torch_gradpush.site.member import Member
+from torch_gradpush.site.handshakes import Handshakes
 
 BITS = 2.125
 """What an element takes in a message, with its share of the block's scale."""
@@ -83,14 +83,12 @@ def test_sites_that_start_together_with_equal_weights_agree_on_their_references(
 
 
 def test_both_ends_start_from_zero_if_only_one_still_had_the_first_weights(monkeypatch):
-    open_link = Member._open
+    open_link = Handshakes._open
 
-    def open_too_late(self, session):
-        if session.has_dialled:
-            session.keep_reference(None)
-        open_link(self, session)
+    def open_too_late(self, session, reference):
+        open_link(self, session, None if session.has_dialled else reference)
 
-    monkeypatch.setattr(Member, "_open", open_too_late)
+    monkeypatch.setattr(Handshakes, "_open", open_too_late)
     with World() as world:
         traffic = Traffic(world)
         start(world, 3, width=4096)

@@ -1,5 +1,6 @@
-"""The four promises under random schedules, the faults that the simulator must find, and the known failures."""
+"""The four promises under random schedules, and the faults that the simulator must find."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -9,27 +10,21 @@ import pytest
 from simulator import promises
 from simulator.promises import MIXING, ONE_MODEL, WAITS, WORK
 from simulator.schedules import simulate
+from simulator.workers import star, worker
 from simulator.world import World
 
 from torch_gradpush.pairwise.driver import progress
 from torch_gradpush.pairwise.protocol.exchange import Exchange
 from torch_gradpush.pairwise.protocol.gossip import PairwiseGossip
-from torch_gradpush.site.member import Member
+from torch_gradpush.site.ending import Ending
+from torch_gradpush.site.model import SharedModel
+from torch_gradpush.site.waiting import Awaited
 
-KNOWN_FAILURES = {
-    (WAITS, "abandoned"): "finish() waits for a site that is connected and will never call it",
-    (ONE_MODEL, "partition in finish"): "each side of a partition finishes by itself",
-    (WORK, "partition in finish"): "each side of a partition finishes by itself",
-    (ONE_MODEL, "kill in finish"): "the sites that a lost hub has connected each finish by themselves",
-}
 SEEDS = int(os.environ.get("GRADPUSH_SEEDS", 200))
 
 
 def judge(report):
-    excuses = {promise: reason for (promise, fault), reason in KNOWN_FAILURES.items() if fault in report.faults}
-    assert report.broken.keys() <= excuses.keys(), f"\n{report}"
-    for promise in report.broken:
-        pytest.xfail(excuses[promise])
+    assert not report.broken, f"\n{report}"
 
 
 @pytest.mark.parametrize(
@@ -72,13 +67,14 @@ def never_ask_for_the_first_chunk(patch):
 
 
 def keep_a_bias_in_the_result(patch):
-    adopt = Member._adopt_result
-    patch.setattr(Member, "_adopt_result", lambda self, result, flats: adopt(self, result, [flats[0], flats[1] + 1e-6]))
+    write, biases = SharedModel.write, itertools.count()
+    patch.setattr(
+        SharedModel, "write", lambda self, at, flats: write(self, at, [x + 1e-6 * next(biases) for x in flats])
+    )
 
 
-def never_say_that_the_subtree_is_summed(patch):
-    row = Member.row
-    patch.setattr(Member, "row", lambda self: row(self)._replace(summed=0))
+def never_end_the_last_exchanges(patch):
+    patch.setattr(Ending, "_settle", lambda self, rows: Awaited("the last exchanges", is_training=True))
 
 
 @pytest.mark.parametrize(
@@ -87,53 +83,12 @@ def never_say_that_the_subtree_is_summed(patch):
         (drop_a_correction, WORK),
         (never_ask_for_the_first_chunk, MIXING),
         (keep_a_bias_in_the_result, ONE_MODEL),
-        (never_say_that_the_subtree_is_summed, WAITS),
+        (never_end_the_last_exchanges, WAITS),
     ],
 )
 def test_a_planted_fault_is_found(plant, promise, monkeypatch):
     plant(monkeypatch)
     assert promise in simulate(1, faults=[]).broken
-
-
-def known(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
-def worker(world, name, **script):
-    script = {"model": promises.model(384), "gradient": promises.gradient(len(world.sites))} | script
-    return world.site(name, optimizer=promises.optimizer, **script)
-
-
-def star(world, **script):
-    return [
-        worker(world, "hub", listens=True, **script),
-        *(worker(world, name, peers=["hub"], **script) for name in "ab"),
-    ]
-
-
-@known(KNOWN_FAILURES[WAITS, "abandoned"])
-def test_finish_does_not_wait_for_ever_for_an_abandoned_site():
-    with World() as world:
-        star(world, steps=20)[1].script.ends_with = "nothing"
-        world.run(30)
-        assert not promises.endless_wait(world)
-
-
-@known(KNOWN_FAILURES[ONE_MODEL, "partition in finish"])
-def test_an_outage_at_the_end_leaves_one_model_or_an_error():
-    with World() as world:
-        star(world, steps=40, min_sites=3)
-        world.at(1.5, world.internet.partition, ["a"])
-        world.run_to_end()
-        assert not promises.different_models(world)
-
-
-@known(KNOWN_FAILURES[ONE_MODEL, "kill in finish"])
-def test_a_lost_hub_leaves_one_model_or_an_error():
-    with World() as world:
-        world.at(1.5, star(world, steps=40, min_sites=3)[0].kill)
-        world.run_to_end()
-        assert not promises.different_models(world)
 
 
 def test_a_finished_site_goes_on_mixing():
@@ -143,28 +98,6 @@ def test_a_finished_site_goes_on_mixing():
         probe = promises.MixingProbe(world)
         world.run(5)
         assert not probe.unmixed()
-
-
-@known("the weights with the most steps win, although nobody has trained them in this job")
-def test_last_week_s_checkpoint_does_not_take_over_a_running_job():
-    with World() as world:
-        star(world, steps=200, min_sites=3)
-        world.at(8, lambda: worker(world, "old", peers=["hub"], start=1000, steps=20))
-        world.run(8)
-        world.run_to_end()
-        assert not promises.lost_work(world, 4, 0.9)
-
-
-@known("a copy starts again with each connection")
-def test_a_copy_gets_through_a_link_that_keeps_being_reset():
-    with World() as world:
-        worker(world, "hub", listens=True, model=promises.model(200_000), up=2e6, steps=20)
-        worker(world, "a", peers=["hub"], model=promises.model(200_000), steps=20, min_sites=2)
-        world.sites[0].script.min_sites = 2
-        for time in range(2, 30, 2):
-            world.at(time, world.internet.reset, "a")
-        world.run(29)
-        assert not promises.endless_wait(world)
 
 
 def test_mixing_goes_on_where_a_reset_has_cut_it_off():

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..site import Site
+from ..site import Site, end_run
 
 
 class SiteRun:
@@ -19,7 +19,7 @@ class SiteRun:
         """The site, while training runs."""
 
     def open(self, model: torch.nn.Module, total_steps: float, start: int) -> None:
-        self.end(is_complete=False)
+        self.leave()
         found: dict[str, Any] = {
             "total_steps": int(total_steps) if 0 < total_steps < math.inf else None,
             "start": start,
@@ -32,6 +32,12 @@ class SiteRun:
         if site and is_complete:
             site.finish()
         elif site:
+            end_run(site)
+
+    def leave(self) -> None:
+        """Leave after an error. The next attempt may join the same run again."""
+        site, self.site = self.site, None
+        if site:
             site.close()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,7 +49,8 @@ class LightningSite(SiteRun):
     """The callback's behaviour, as a mixin that comes before ``Callback`` among the base classes."""
 
     def on_train_start(self, trainer: Any, module: torch.nn.Module) -> None:
-        self.open(module, trainer.estimated_stepping_batches, trainer.global_step)
+        # ``global_step`` would count each of several optimizers.
+        self.open(module, trainer.estimated_stepping_batches, trainer.fit_loop.epoch_loop._batches_that_stepped)
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
         # Checkpoints and validation follow the last batch, and must see the common model.
@@ -55,4 +62,4 @@ class LightningSite(SiteRun):
         self.end(is_complete=not trainer.should_stop)
 
     def on_exception(self, *_: Any) -> None:
-        self.end(is_complete=False)
+        self.leave()

@@ -21,9 +21,12 @@ from .keys import tls_contexts
 from .member import Place
 from .mixer import SiteMixer
 from .model import SharedModel
+from .session import LOG
 
 _OPEN: dict[SiteMixer, int] = {}
 """The open sites, with their process ids. They gossip even if the script keeps no reference to them."""
+_ENDED: list[int] = []
+"""The lineages of this process's past runs. Its next run, such as another fold, must not get their weights."""
 
 
 class Site:
@@ -84,6 +87,10 @@ class Site:
                 "wrap the model in DistributedDataParallel or fully_shard, before Site(model)"
             )
         shared = SharedModel(model, ranks)
+        for other in [*_OPEN]:
+            if other.model.module is shared.module or place.endpoint.clashes_with(other.member.place.endpoint):
+                LOG.warning("this process's earlier Site, which has the same model or address, leaves its job")
+                _close(other)
         if any({*shared.params} & {*other.model.params} for other in _OPEN):
             raise ValueError("another Site already gossips these parameters: call its finish() or close() first")
         self._mixer = SiteMixer(shared, options, place, ranks)
@@ -103,13 +110,13 @@ class Site:
             return
         try:
             self._mixer.finish()
+            end_run(self)
         finally:
             self.close()
 
     def close(self) -> None:
         """Leave the job at once. The others go on, and this site's model stays as it is."""
-        _OPEN.pop(self._mixer, None)
-        self._mixer.close()
+        _close(self._mixer)
 
     def status(self) -> list[dict[str, Any]]:
         """Return the job's table as this site knows it, without waiting.
@@ -148,6 +155,17 @@ def mixer_of(site: Site) -> SiteMixer:
     return site._mixer
 
 
+def end_run(site: Site) -> None:
+    """Leave the job for good. This process's next site waits for the others' next run."""
+    _ENDED.append(site._mixer.member.handshakes.history.lineage)
+    site.close()
+
+
+def _close(mixer: SiteMixer) -> None:
+    _OPEN.pop(mixer, None)
+    mixer.close()
+
+
 def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | None, name: str | None) -> Place:
     tls = tls_contexts(key)
     listen = os.environ.get("GRADPUSH_LISTEN", "").strip() if listen is None else listen
@@ -160,7 +178,7 @@ def _place(key: str | None, listen: str | None, peers: Sequence[str] | str | Non
         )
     addresses = [join_address(*split_address(peer, "each of the peers")) for peer in peers]
     name = as_text(str(name or os.environ.get("GRADPUSH_NAME") or socket.gethostname()))[:64]
-    return Place(name, Endpoint(tls, listen), addresses)
+    return Place(name, Endpoint(tls, listen), addresses, (*_ENDED,))
 
 
 @atexit.register

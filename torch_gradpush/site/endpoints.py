@@ -68,6 +68,9 @@ class Endpoint:
         self.port = self._address[1] if self._address else 0
         self._loop: asyncio.AbstractEventLoop | None = None
 
+    def clashes_with(self, other: "Endpoint") -> bool:
+        return self._address is not None and self._address == other._address
+
     def start(self, main: Callable[[], Coroutine[Any, Any, None]]) -> None:
         self._listener = _ListeningSocket(*self._address) if self._address else None
         self._loop = asyncio.SelectorEventLoop()  # The default loop on Windows would bypass the listener's ``accept``.

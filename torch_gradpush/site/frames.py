@@ -10,6 +10,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
 from ..pairwise.driver.progress import Progress
+from .history import History
 
 LARGEST_MESSAGE = 4 << 20
 MOST_SITES = 256
@@ -17,6 +18,7 @@ MOST_NEIGHBOURS = 64
 _LONGEST_TEXT = 300
 _MOST_FACTS = 50_000
 _Record = TypeVar("_Record")
+JOINING, TRAINING, IDLE, FINISHING, CLOSED = "joining", "training", "idle", "finishing", "closed"
 
 
 class Frame(IntEnum):
@@ -28,9 +30,8 @@ class Frame(IntEnum):
     """The sender holds the job's weights and will answer exchanges. It says whether it starts from a reference."""
     EXCHANGE = 3
     WANT = 4
-    """A request for a copy of a model, which comes as ``PIECE`` messages and then an ``END``."""
+    """A request for one ``PIECE`` of a model."""
     PIECE = 5
-    END = 6
 
 
 class Hello(NamedTuple):
@@ -41,14 +42,15 @@ class Hello(NamedTuple):
     name: str
     facts: dict[str, str]
     """The shapes and options that must be equal."""
-    lineage: int
-    """The id of the initial weights that the site's own descend from. Only sites of one lineage mix."""
+    history: History
     step: int
     digest: int
     """A hash of the weights while the site waits in its constructor, and otherwise 0."""
     port: int
     """The port on which the site listens, or 0."""
     is_full: bool
+    avoided: list[int]
+    """The lineages that the site keeps away from."""
 
 
 class LinkRow(NamedTuple):
@@ -69,30 +71,24 @@ class Row(NamedTuple):
     version: int
     name: str
     state: str
-    lineage: int
+    history: History
     step: int
     links: list[LinkRow]
-    summed: int = 0
-    """In ``finish()``, the id of the spanning tree for which the site offers its subtree's mean, or 0."""
     result: int = 0
-    """In ``finish()``, the id of the final model that the site holds, or 0."""
+    """In ``finish()``, the name of the final model of which the site holds so many ``pieces``, or 0."""
+    pieces: int = 0
+    has_whole_result: bool = False
     ranks: int = 1
+    listens: bool = False
+    began_as_joined: bool = False
+    """Whether it has stepped, with no load between its constructor and its first step."""
     progress: Progress = Progress()
 
     @property
     def essentials(self) -> object:
         """What the other sites must hear of at once."""
-        links = [link.site_id for link in self.links]
-        return self.state, self.lineage, self.summed, self.result, self.progress.essentials, links
-
-
-class End(NamedTuple):
-    """What comes with a copy of a model."""
-
-    lineage: int = 0
-    step: int = 0
-    weight: float = 0.0
-    statistics_weight: float = 0.0
+        ending, links = (self.result, self.has_whole_result), [link.site_id for link in self.links]
+        return self.state, self.history.lineage, ending, self.began_as_joined, self.progress.essentials, links
 
 
 def encode(frame: Frame, value: Any) -> bytes:

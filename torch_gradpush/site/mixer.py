@@ -91,7 +91,7 @@ class SiteMixer:
         self._batches += 1
         if self.ranks.size > 1 and self._batches.bit_count() == 1:  # The checks become ever rarer.
             self.model.check_ranks_are_equal()
-        self._lead(lambda: self.driver.step(self.driver.next_step()))
+        self._lead(self.member.step)
         for hook in [*self._step_hooks.values()]:
             hook()
 

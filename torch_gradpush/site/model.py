@@ -1,5 +1,7 @@
 """A site's model as other sites see it: what must match, and which tensors travel."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, cast
 
 import torch
@@ -9,16 +11,21 @@ from torch.nn.parallel import DistributedDataParallel
 from ..backends import digest
 from ..job.consensus import averaging, model_state
 from ..job.state.refusals import check_parameter
-from ..pairwise.layout import as_real, local
+from ..pairwise.layout import Segment, as_real, batches, local, match_range, whole_blocks
 from ..pairwise.parameters.local_ranks import LocalRanks
 from ..pairwise.parameters.shards import Shards
-from . import copies
-from .copies import Shape, carrying_dtype
+from ..pairwise.protocol.reference import SMALL_TENSOR
 from .frames import as_text
+
+_PIECES = 256
+_SHORTEST_PIECE, _LONGEST_PIECE = 1 << 13, 1 << 18
+"""A piece must cross a thin link between two resets, but each costs some calls. Large models come with fast links."""
+_SLAB = 1 << 22
+"""A device is read up to this many elements at a time, as each read waits for its queue of kernels."""
 
 
 class SharedModel:
-    """The parameters that train are gossiped. They and the persistent buffers make up a copy of the model.
+    """The parameters that train are gossiped. They and the persistent buffers make up the ``pieces`` of a copy.
 
     All of a site's ranks construct this together. The first then uses it inside ``lead``.
     """
@@ -39,13 +46,18 @@ class SharedModel:
             check_parameter(local(param), None)
         if not any(param.numel() for param in self.params):
             raise ValueError("the model has no parameter that requires a gradient, so there is nothing to gossip")
-        self._buffer_names = [name for name, slot in model_state.slots_of(module).items() if _has_fixed_size(slot)]
-        self._layout = self._read_layout()
-        self.shapes = self._shapes(self.tensors())
-        self._shards = Shards([*self.tensors(), *self.frozen], ranks)
-        self.is_sharded = self._shards.is_sharded
+        self._buffers = {name: slot for name, slot in model_state.slots_of(module).items() if _has_fixed_size(slot)}
+        self._slots = [*self._buffers.values()]
+        slots = enumerate(self._slots, len(self.params))
+        self.statistics = {position for position, slot in slots if averaging.is_statistic(slot)}
+        """The positions of the running statistics, which have a mean."""
+        self._count = len(self.params) + len(self._slots)
+        self._layout, self._buffer_shapes = self._read_layout(), self._read_buffer_shapes()
+        self._shards = Shards([*map(self._at, range(self._count)), *self.frozen], ranks)
+        self.is_sharded, self.size = self._shards.is_sharded, sum(self._shards.sizes[: len(self.params)])
+        self.pieces = _cut_up(self._shards.sizes[: self._count], len(self.params))
         self._gather, self._scatter = ranks.command(self._gather_own_part), ranks.command(self._take_own_part)
-        self._incoming: torch.Tensor | None = None
+        self._incoming: list[torch.Tensor] = []
 
     def reshard(self) -> None:
         """Free FSDP2's whole parameters, which a forward pass with no backward leaves in place of the shards."""
@@ -53,24 +65,63 @@ class SharedModel:
             if hasattr(module, "_get_fsdp_state"):
                 cast(Any, module).reshard()
 
-    def flat_copies(self) -> list[torch.Tensor]:
-        return [self._gather(position, shape.dtype) for position, shape in enumerate(self.shapes)]
+    def is_large(self, index: int) -> bool:
+        """Return whether that piece is a range of one large parameter. Small ones often hold large, settled values."""
+        position = self.pieces[index][0].position
+        return position < len(self.params) and self._shards.sizes[position] > SMALL_TENSOR
 
-    def overwrite(self, flats: list[torch.Tensor]) -> None:
-        for position, flat in enumerate(flats):
-            self._incoming = flat  # A command's arguments would be sent whole to every rank.
-            self._scatter(position)
-        self._incoming = None
+    def read(self, index: int) -> list[torch.Tensor]:
+        """Return flat copies on the host. Unless the model is sharded, any thread may call this."""
+        return self._read(self.pieces[index])
 
-    def _gather_own_part(self, position: int, dtype: torch.dtype) -> Any:
-        return self._shards.gather(position, self._at(position), dtype)
+    def read_many(self, indices: list[int]) -> Iterator[tuple[int, list[torch.Tensor]]]:
+        def slab_of(place: tuple[int, int]) -> object:
+            (order, index), (position, start, _) = place, self.pieces[place[1]][0]
+            is_on_device = self.is_large(index) and not self.params[position].is_cpu
+            return (index - order, position, start // _SLAB) if is_on_device else index
 
-    def _take_own_part(self, position: int) -> None:
-        part = self._shards.scatter(position, self._incoming, self.shapes[position].dtype)
-        copies.overwrite(local(self._at(position)), part)
+        for _, places in itertools.groupby(enumerate(indices), slab_of):
+            if len(run := [index for _, index in places]) == 1:
+                yield run[0], self.read(run[0])
+                continue
+            segments = [self.pieces[index][0] for index in run]
+            (slab,) = self._read([segments[0]._replace(stop=segments[-1].stop)])
+            yield from zip(run, ([flat] for flat in slab.split([segment.length for segment in segments])))
+
+    def write(self, index: int, flats: list[torch.Tensor]) -> None:
+        """Statistics that are not finite are left out, so that one site's bad batch spoils no other."""
+        segments, self._incoming = [], []
+        for segment, flat in zip(self.pieces[index], flats):
+            if segment.position not in self.statistics or flat.isfinite().all():
+                dtype = as_real(local(self._at(segment.position))).dtype
+                is_count = flat.is_floating_point() and not dtype.is_floating_point
+                segments.append(segment)
+                self._incoming.append((flat.round() if is_count else flat).to(dtype))
+        self._scatter(segments)  # A command's arguments are sent whole to every rank, so the values are not among them.
+        self._incoming = []
+
+    def _read(self, segments: list[Segment]) -> list[torch.Tensor]:
+        return (self._gather if self.is_sharded else self._gather_own_part)(segments)
+
+    def _gather_own_part(self, segments: list[Segment]) -> list[Any]:
+        return [self._shards.gather(segment, self._at(segment.position)) for segment in segments]
+
+    def _take_own_part(self, segments: list[Segment]) -> None:
+        for segment, flat in itertools.zip_longest(segments, self._incoming):
+            tensor = local(self._at(segment.position)).detach()
+            start, part = self._shards.scatter(segment, flat, as_real(tensor).dtype)
+            with torch.inference_mode(tensor.is_inference()):
+                for view, values in match_range(tensor, start, start + len(part), part) if len(part) else ():
+                    view.copy_(values)
 
     def _at(self, position: int) -> torch.Tensor:
-        return self.params[position] if position < len(self.params) else [*self.tensors(), *self.frozen][position]
+        """A buffer is looked up each time, because its module may replace it."""
+        if position < len(self.params):
+            return self.params[position]
+        if position >= self._count:
+            return [*self.frozen][position - self._count]
+        slot = self._slots[position - len(self.params)]
+        return getattr(slot.owner, slot.attribute, None)  # type: ignore[return-value]
 
     def check_ranks_are_equal(self) -> None:
         """Collective: raise unless a sample of the parameters that are not sharded is the same on all ranks."""
@@ -88,33 +139,24 @@ class SharedModel:
 
         self._ranks.lead(compare)
 
-    def tensors(self) -> list[torch.Tensor]:
-        # The buffers are looked up each time, because modules may replace them.
-        return [*self.params, *(slot.tensor for slot in self._buffers().values())]
-
-    def is_statistic(self) -> list[bool]:
-        """Return, for each buffer, whether it is a running statistic, which has a mean."""
-        return [*map(averaging.is_statistic, self._buffers().values())]
-
     def facts(self) -> dict[str, str]:
         """Return what must be equal on all sites. Devices and dtypes may differ."""
         facts = {f"parameter {name!r}": _shape(param) for name, param in self.named.items()}
-        facts |= {f"buffer {_plain(name)!r}": _shape(slot.tensor) for name, slot in self._buffers().items()}
-        for position, (param, name) in enumerate(self.frozen.items(), len(self.shapes)):
+        facts |= {f"buffer {_plain(name)!r}": _shape(slot.tensor) for name, slot in self._buffers.items()}
+        for position, (param, name) in enumerate(self.frozen.items(), self._count):
             # Rounding first lets a float32 backbone match its bfloat16 copy.
             dtype = torch.bfloat16 if param.is_floating_point() else param.dtype.to_real()
-            values = (
-                self._gather(position, dtype) if hasattr(param, "placements") else as_real(param.detach()).to(dtype)
-            )
+            whole = [Segment(position, 0, self._shards.sizes[position])]
+            values = (self._read(whole)[0] if hasattr(param, "placements") else as_real(param.detach())).to(dtype)
             facts[f"parameter {name!r}"] = f"frozen, of {_shape(param)}, with hash {model_state.digest_of(values):x}"
         return {as_text(key): value for key, value in facts.items()}
 
     def digest(self) -> int:
-        flats = (self._gather(position, shape.dtype) for position, shape in enumerate(self.shapes))
+        flats = (flat for _, some in self.read_many([*range(len(self.pieces))]) for flat in some)
         return digest(str([*map(model_state.digest_of, flats)]).encode()) or 1
 
     def check_unchanged(self, buffers: bool = False) -> None:
-        if self._layout != self._read_layout() or (buffers and self.shapes != self._shapes(self.tensors())):
+        if self._layout != self._read_layout() or (buffers and self._buffer_shapes != self._read_buffer_shapes()):
             raise RuntimeError(
                 "the model's tensors have been moved, cast or reshaped since Site(model). Create the Site once the "
                 "model is as it will train"
@@ -123,16 +165,19 @@ class SharedModel:
     def _read_layout(self) -> list[object]:
         return [(param.shape, param.dtype, param.device) for param in self.params]
 
-    def _shapes(self, tensors: list[torch.Tensor]) -> list[Shape]:
-        count = len(self.params)  # A buffer, such as an attention mask, may hold infinities on purpose.
-        return [
-            Shape(item.numel() * (1 + item.is_complex()), carrying_dtype(item), index < count)
-            for index, item in enumerate(tensors)
-        ]
+    def _read_buffer_shapes(self) -> list[object]:
+        return [getattr(self._at(position), "shape", None) for position in range(len(self.params), self._count)]
 
-    def _buffers(self) -> dict[str, model_state.Slot]:
-        slots = model_state.slots_of(self.module) if self._buffer_names else {}
-        return {name: slots[name] for name in self._buffer_names if name in slots}
+
+def _cut_up(sizes: list[int], parameters: int) -> list[list[Segment]]:
+    """A piece is a range of one large parameter, or holds some small parameters, or some ranges of buffers."""
+    length = whole_blocks(min(max(sum(sizes) // _PIECES, _SHORTEST_PIECE), _LONGEST_PIECE))
+    large, small, buffers = kinds = cast(list[list[Segment]], [[], [], []])
+    for position, size in enumerate(sizes):
+        kind = kinds[2 if position >= parameters else size <= SMALL_TENSOR]
+        kind += (Segment(position, start, min(size, start + length)) for start in range(0, size, length))
+    shared = (batches(some, lambda segment: whole_blocks(segment.length), length) for some in (small, buffers))
+    return [*([segment] for segment in large), *itertools.chain(*shared)]
 
 
 def _has_fixed_size(slot: model_state.Slot) -> bool:

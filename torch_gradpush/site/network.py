@@ -15,7 +15,7 @@ from ..pairwise.driver.progress import RENEW_SECONDS, ROWS_A_SECOND
 from ..pairwise.runtime import Runtime
 from .endpoints import Endpoint, explain, join_address, split_address
 from .frames import Frame, Hello, Row, decode, encode, protocol_of
-from .session import LOG, Session, Upload, split_frame
+from .session import LOG, Session, split_frame
 from .table import Table
 
 _WANTED_NEIGHBOURS = 3
@@ -28,7 +28,7 @@ class Owner(Protocol):
 
     def hello(self, port: int, neighbours: int) -> Hello: ...
     def row(self) -> Row: ...
-    def upload(self, session: Session, what: str) -> Upload: ...
+    async def upload(self, session: Session) -> None: ...
     def on_exchange(self, session: Session, data: memoryview) -> None: ...
 
 
@@ -39,22 +39,23 @@ class Network:
     ``runtime``'s.
     """
 
-    def __init__(self, owner: Owner, endpoint: Endpoint, peers: list[str], runtime: Runtime, silence: float) -> None:
+    def __init__(
+        self, owner: Owner, endpoint: Endpoint, peers: list[str], runtime: Runtime, silence: float, patience: float
+    ) -> None:
         self._owner, self._endpoint, self._silence = owner, endpoint, silence
         self._now, self._random = runtime.now, runtime.random
         self.sessions: dict[int, Session] = {}
         """This dict is replaced and never changed in place, so any thread may read it."""
-        self.table = Table()
+        self.table = Table(patience)
         self.problems: dict[str, Exception | None] = dict.fromkeys(peers)
         """Why the last attempt to reach each of the peers failed. This site's own address leaves this dict."""
-        self.lost_at = -math.inf
-        """When a connection last ended without a goodbye."""
         self._ids_by_address: dict[str, int] = {}
         self._retries: dict[str, tuple[float, float]] = {}
         """For each address, when it may be dialled again and the pause before that."""
         self._dialling: set[str] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._has_news, self._is_closing = asyncio.Event(), False
+        self._has_news = asyncio.Event()
+        self._last_row: Row | None = None
 
     def start(self) -> None:
         self._endpoint.start(self._main)
@@ -64,14 +65,16 @@ class Network:
         self._endpoint.call_soon(self._has_news.set)
 
     def close(self) -> None:
-        self._is_closing = True
+        """Tell the others that this site has left, with its row as it is now."""
+        self._last_row = self._owner.row()._replace(links=[])
         self.announce()
         self._endpoint.wait_closed()
 
     async def _main(self) -> None:
         async with self._endpoint.listening(self._accept):
-            await self._spread_rows()
-        if goodbyes := [self._start(session.socket.close()) for session in self.sessions.values()]:
+            own = await self._spread_rows()
+        last_rows = [*(self.table.to_spread | {own.site_id: own}).values()]
+        if goodbyes := [self._start(session.say_goodbye(last_rows)) for session in self.sessions.values()]:
             await asyncio.wait(goodbyes, timeout=2)
         for session in self.sessions.values():
             session.socket.transport.abort()
@@ -81,9 +84,10 @@ class Network:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _spread_rows(self) -> None:
+    async def _spread_rows(self) -> Row:
+        """Go on until the site closes, and return its last row."""
         own, renewed_at, heartbeat = self._owner.row(), -math.inf, min(RENEW_SECONDS, self._silence / 4)
-        while not self._is_closing:
+        while not self._last_row:
             now, row = self._now(), self._owner.row()
             is_old = now > renewed_at + max(RENEW_SECONDS, len(self.table.living) / ROWS_A_SECOND)
             if is_old or row.essentials != own.essentials:
@@ -92,13 +96,14 @@ class Network:
             for session in self.sessions.values():
                 if now > session.heard_at + self._silence:
                     session.abort(f"it has been silent for {self._silence:g} s")
-                session.tell(self.table.living, heartbeat, now)
+                session.tell(self.table.to_spread, heartbeat, now)
             self._dial_where_needed(own.site_id, now)
             await asyncio.sleep(0.01 + 0.002 * len(self.table.living))  # News that comes meanwhile goes out together.
             alarm = self._wake_after(heartbeat / 2)
             await self._has_news.wait()
             alarm.cancel()
             self._has_news.clear()
+        return self._last_row._replace(version=own.version + 1)
 
     def _wake_after(self, seconds: float) -> asyncio.TimerHandle:
         return asyncio.get_running_loop().call_later(seconds, self._has_news.set)
@@ -183,8 +188,8 @@ class Network:
         if theirs.site_id == own.site_id:  # Every site may be given the same list of peers.
             self.problems = {address: problem for address, problem in self.problems.items() if address != dialled}
             return None
-        if refusal := _refusal(own, theirs):
-            return refusal
+        if problem := _refusal(own, theirs):
+            return problem
         address = dialled or (join_address(socket.remote_address[0], theirs.port) if theirs.port else "")
         await self._hold(Session(socket, own, theirs, address, has_dialled=bool(dialled)))
         return None
@@ -204,8 +209,6 @@ class Network:
         finally:
             if self.sessions.get(session.node_id) is session:
                 self.sessions = {key: other for key, other in self.sessions.items() if other is not session}
-                if session.socket.close_code != 1000:
-                    self.lost_at = self._now()
             self._has_news.set()
 
 
@@ -220,7 +223,10 @@ def protocol_refusal(frame: Frame, body: memoryview, where: str) -> ValueError |
     )
 
 
-def _refusal(own: Hello, theirs: Hello) -> ValueError | None:
+def _refusal(own: Hello, theirs: Hello) -> Exception | None:
+    """A ValueError means that trying again will not help."""
+    if theirs.history.lineage in own.avoided or own.history.lineage in theirs.avoided:
+        return ConnectionError(f"site {theirs.name} is in another run, and one of the two sites has ended that")
     if [*own.facts.items()] != [*theirs.facts.items()]:
         difference = first_difference(theirs.facts, f"site {theirs.name}", own.facts, f"this site, {own.name}")
         return ValueError(f"the sites cannot train together: {difference}. Use the same model and options on both")

@@ -4,21 +4,43 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .frames import MOST_SITES, Row, rounded
+from .frames import CLOSED, MOST_SITES, Row, rounded
+from .session import LOG
 
 _KEEP_SECONDS = 30.0
 """A row may arrive before the row of the site that links to it, so an unreachable one is kept for a while."""
 
 
-class Table:
-    """The newest rows. A site counts as living while links that both their ends report lead to it."""
+class View(NamedTuple):
+    """The sites by their ids, as of one moment."""
 
-    def __init__(self) -> None:
+    living: dict[int, Row]
+    """Links that both their ends report lead to these."""
+    left: dict[int, Row]
+    """These have said goodbye."""
+    lost: dict[int, tuple[Row, float]]
+    """The others of this site's lineage, each with the time until which it is waited for."""
+
+
+class Table:
+    """The newest rows. A lost site is waited for ``patience`` seconds."""
+
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
         self._rows: dict[int, tuple[Row, float]] = {}
-        self.living: dict[int, Row] = {}
-        """This dict is replaced and never changed in place, so any thread may read it."""
+        self._first_seen: dict[int, float] = {}
+        self.view = View({}, {}, {})
+        """This is replaced and never changed in place, so any thread may read it."""
+
+    @property
+    def living(self) -> dict[int, Row]:
+        return self.view.living
+
+    @property
+    def to_spread(self) -> dict[int, Row]:
+        return dict([*(self.living | self.view.left).items()][:MOST_SITES])
 
     def take(self, rows: Iterable[Row], now: float) -> None:
         for row in rows:
@@ -28,9 +50,49 @@ class Table:
 
     def update(self, own: Row, now: float) -> None:
         rows = {site_id: row for site_id, (row, _) in self._rows.items()} | {own.site_id: own}
-        self.living = {site_id: rows[site_id] for site_id in [*spanning_tree(rows, own.site_id)][:MOST_SITES]}
-        oldest = now - _KEEP_SECONDS
-        self._rows = {key: entry for key, entry in self._rows.items() if key in self.living or entry[1] > oldest}
+        living = {site_id: rows[site_id] for site_id in [*spanning_tree(rows, own.site_id)][:MOST_SITES]}
+        self._first_seen = {key: self._first_seen.get(key, now) for key in rows}
+        left = {key: row for key, row in rows.items() if row.state == CLOSED}
+        self.view = View(living, left, self._still_lost(own, rows, living, now))
+        self._rows = {
+            key: (row, heard_at)
+            for key, (row, heard_at) in self._rows.items()
+            if key in living or key in self.view.lost or row.result or heard_at > now - _KEEP_SECONDS
+        }
+
+    def _still_lost(
+        self, own: Row, rows: dict[int, Row], living: dict[int, Row], now: float
+    ) -> dict[int, tuple[Row, float]]:
+        deadlines = dict.fromkeys(self.living, now + self._patience)
+        deadlines |= {key: deadline for key, (_, deadline) in self.view.lost.items()}
+        lost = {
+            key: (rows[key], deadline)
+            for key, deadline in deadlines.items()
+            if not (key in living or rows[key].state == CLOSED or self._has_restarted(key, living))
+            and rows[key].history.lineage == own.history.lineage
+        }
+        present = [row for row in living.values() if row.history.lineage == own.history.lineage]
+        if is_stronger(present, [row for row, _ in lost.values()]):
+            for key in [key for key, (_, deadline) in lost.items() if now >= deadline]:
+                LOG.warning("site %s has not come back, and the job goes on without it", lost.pop(key)[0].name)
+        return lost
+
+    def _has_restarted(self, site_id: int, living: dict[int, Row]) -> bool:
+        last, heard_at = self._rows[site_id]
+        return any(row.name == last.name and self._first_seen[key] > heard_at for key, row in living.items())
+
+
+def is_stronger(present: list[Row], lost: list[Row]) -> bool:
+    """Return whether the ``present`` sites may finish without the ``lost`` ones, which may be cut off and not dead.
+
+    Only one part of a job may. It is the larger one, or at a tie one that listens. Sites that all dial cannot meet.
+    """
+
+    def strength(part: list[Row]) -> tuple[int, bool, int]:
+        return len(part), any(row.listens for row in part), max(row.site_id for row in part)
+
+    parts = [lost] if any(row.listens for row in lost) else [[row] for row in lost]
+    return all(strength(present) > strength(part) for part in parts)
 
 
 def spanning_tree(rows: dict[int, Row], root: int) -> dict[int, int | None]:

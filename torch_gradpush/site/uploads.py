@@ -1,66 +1,58 @@
-"""Answering another site's request for a copy of a model. The network runs these generators on a thread."""
+"""Sending a site's live weights to those that take them. Training goes on, so they may be from different steps."""
 
-from collections import deque
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 
-import torch
-
-from ..numerics.quantizer import BLOCK
-from ..pairwise.device import Device
-from ..pairwise.layout import Chunk, Layout, whole_blocks
-from ..pairwise.protocol.arithmetic import start_references
+from ..pairwise.protocol.gossip import PairwiseGossip
 from ..pairwise.protocol.reference import Reference
-from . import copies
-from .copies import PIECE
-from .frames import End, Frame, encode
-from .mean import Offer
+from .copies import Coder, write_reference
 from .model import SharedModel
-from .session import Session, Upload
-
-_LARGEST_EXACT_MODEL = 1 << 23
-"""A newcomer gets a model of more elements than this in 16 bits, which halves its wait. Gossip mends the rest."""
+from .session import Session
 
 
-class WeightUploads:
-    """Sends the live weights. The training goes on meanwhile, so they may be from different steps, as in gossip."""
+class Uploads:
+    """Keeps what each newcomer has got as a reference, from which their link then starts."""
 
-    def __init__(self, model: SharedModel, layout: Layout) -> None:
-        self._model, self._layout = model, layout
-        self._wanted_copies: deque[Future[list[torch.Tensor]]] = deque()
+    def __init__(self, model: SharedModel, gossip: PairwiseGossip, lineage: int) -> None:
+        self._model, self._gossip, self._lineage = model, gossip, lineage
+        self._references: dict[int, tuple[Session, Reference | None]] = {}
+        self._reading = threading.Lock()
 
-    def gather_shards(self) -> None:
-        """Call this on the training thread, which alone can ask the site's other ranks for their shards."""
-        while self._wanted_copies:
-            self._wanted_copies.popleft().set_result(self._model.flat_copies())
+    def serve(self, session: Session) -> None:
+        """Send what the other site has asked for. For a sharded model, only the training thread may call this."""
+        coder = Coder(self._model)
+        with self._reading:
+            if not (indices := [index for index in session.wanted(self._lineage) if index < len(self._model.pieces)]):
+                return
+            if session.node_id not in self._references:
+                self._forget(lambda other: other.is_closed)
+            _, reference = self._references.get(session.node_id) or (session, self._gossip.new_reference())
+            self.keep(session, reference)
+            for index, flats in self._model.read_many(indices):
+                piece = coder.encode(index, flats, coder.grid(index, flats))
+                data = b"".join(piece.to_bytes())
+                # The reference must be whole by the time the other site can answer the last piece.
+                write_reference(reference, self._model.pieces[index], coder.decode(index, piece))
+                session.send_piece(self._lineage, index, [data], self._gossip.job_step)
 
-    def upload(self, session: Session, reference: Reference | None, end: Callable[[], End]) -> Upload:
-        """Leave what the other site gets in ``reference``, from which their link then starts."""
-        if self._model.is_sharded:
-            copy: Future[list[torch.Tensor]] = Future()
-            self._wanted_copies.append(copy)
-            yield copy
-        count = len(self._model.params)
-        for position, start, values in copies.slabs(copy.result() if self._model.is_sharded else self._model.tensors()):
-            is_lossy = position < count and self._layout.width > _LARGEST_EXACT_MODEL and len(values) >= PIECE
-            pieces = [copies.encode_piece(piece, is_lossy) for piece in values.split(PIECE)]
-            if reference and position < count:
-                received = [copies.decode_piece(data, len(piece)) for data, piece in zip(pieces, values.split(PIECE))]
-                write_reference(reference, self._layout.starts[position] + start, torch.cat(received))
-            yield [bytes([Frame.PIECE]) + piece for piece in pieces]
-        session.keep_reference(reference)
-        yield [encode(Frame.END, end())]
+    def keep(self, session: Session, reference: Reference | None) -> None:
+        self._references = self._references | {session.node_id: (session, reference)}
 
+    def has_reference(self, session: Session) -> bool:
+        return session.node_id in self._references
 
-def upload_offer(offer: Offer | None, what: str) -> Upload:
-    """Send the ``offer``, or end at once if it is no longer ``what`` was asked for."""
-    for _, _, values in copies.slabs(offer.flats) if offer and offer.what == what else ():
-        yield [bytes([Frame.PIECE]) + copies.encode_piece(piece, False) for piece in values.split(PIECE)]
-    yield [encode(Frame.END, offer.end if offer else End())]
+    def take_reference(self, session: Session) -> Reference | None:
+        return self._references.pop(session.node_id, (session, None))[1]
 
+    def forget_departed(self, now: float) -> None:
+        if self._references and self._reading.acquire(blocking=False):
+            self._forget(lambda session: session.is_gone(now))
+            self._reading.release()
 
-def write_reference(reference: Reference, start: int, values: torch.Tensor) -> None:
-    if len(values):
-        chunk, host = Chunk(start, start + whole_blocks(len(values))), Device(values.device, values.dtype)
-        rows = torch.cat([values, values.new_zeros(chunk.length - len(values))]).view(-1, BLOCK)
-        start_references([reference], rows, chunk, host)
+    def _forget(self, is_gone: Callable[[Session], bool]) -> None:
+        self._references = {key: entry for key, entry in [*self._references.items()] if not is_gone(entry[0])}
+
+    def offer(self, lineage: int) -> None:
+        """From now on, the weights are of that lineage. With 0 they are not read any more, and may be replaced."""
+        with self._reading:
+            self._lineage, self._references = lineage, {}

@@ -68,7 +68,7 @@ class Driver(StepCounter):
         self._pacer = Pacer(total_steps) if total_steps else None
         self._awaited, self._awaited_at = 0, -math.inf
         self._own_steps = self._together_at = 0
-        self._is_yet_to_pace = self._may_end_early = self._has_warned_of_early_end = False
+        self.has_loaded = self._is_yet_to_pace = self._may_end_early = self._has_warned_of_early_end = False
 
     def use(
         self, parameters: SharedParameters, encoding: Encoding, tracker: Tracker | None, describe: Callable[[int], str]
@@ -84,10 +84,18 @@ class Driver(StepCounter):
         self.gossip.loads.adopt(loads)
         self._is_yet_to_pace = loads is None
 
+    def take_over_at(self, step: int) -> None:
+        """Go on from another's weights, which the parameters now hold. ``job_steps`` jumps to their step."""
+        self.parameters.drop_pending_corrections()
+        self.note_load()
+        self.restart(step, loads=None)
+        self.meet_at(step)
+        self.expected_step = self.expected_step and max(step, 1)
+
     def lead(self, function: Callable[[], _T]) -> _T:
         """Collective among the replica's ranks: run ``function`` on the first. All get its result, and its counts."""
-        result, self.steps, self._own_steps = self.parameters.ranks.lead(
-            lambda: (function(), self.steps, self._own_steps)
+        result, self.steps, self._own_steps, self.expected_step = self.parameters.ranks.lead(
+            lambda: (function(), self.steps, self._own_steps, self.expected_step)
         )
         return result
 
@@ -120,6 +128,7 @@ class Driver(StepCounter):
 
     def notice_loads(self) -> None:
         if self.load_watch.has_loaded(self.parameters.own.params):
+            self.has_loaded = True
             self.note_load()
 
     def note_load(self) -> None:

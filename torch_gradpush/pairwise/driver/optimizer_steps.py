@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch.optim import Optimizer
@@ -59,7 +59,9 @@ class OptimizerSteps:
             )
         self.watch = StepWatch(self._params)
         weakref.finalize(self, self.watch.finish)
-        self._ids_in_this_step: set[int] = set()
+        self._in_this_step: WeakSet[Optimizer] = WeakSet()
+        self._ever_stepped: WeakSet[Optimizer] = WeakSet()
+        self._stepped_params: set[torch.Tensor] = set()
         self._in_step: ExitStack | None = None
         self._inner_ids: set[int] = set()
         self._mixing_watches: WeakKeyDictionary[Optimizer, MixingWatch] = WeakKeyDictionary()
@@ -127,10 +129,13 @@ class OptimizerSteps:
             return
         self._inner_ids, has_begun = set(), self._end()
         # A loop that steps several optimizers counts as one step, which ends when the first of them steps again.
-        is_new = has_begun and (not self._ids_in_this_step or id(optimizer) in self._ids_in_this_step)
-        if is_new:
-            self._ids_in_this_step.clear()
-        self._ids_in_this_step.add(id(optimizer))
+        # A new optimizer for parameters that have just been stepped takes the place of their last one.
+        replaces = optimizer not in self._ever_stepped and not self._stepped_params.isdisjoint(stepsizes)
+        if is_new := has_begun and (not self._stepped_params or replaces or optimizer in self._in_this_step):
+            self._in_this_step, self._stepped_params = WeakSet(), set()
+        self._in_this_step.add(optimizer)
+        self._ever_stepped.add(optimizer)
+        self._stepped_params.update(stepsizes)
         # Another optimizer's parameters may be between their forward and backward passes, so they must not change.
         driver = self._mixer.driver
         driver.parameters.own.defer(owned - stepsizes.keys())

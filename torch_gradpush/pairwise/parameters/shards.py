@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..layout import as_real, local
+from ..layout import Segment, as_real, local, read_range
 from .local_ranks import LocalRanks
 
 Range = tuple[int, int]
@@ -25,28 +25,37 @@ class Shards:
         self.supplied: dict[int, list[Range]] = {rank: rows[:, 1].tolist() for rank, rows in table.items()}
         self.is_sharded = any(hasattr(tensor, "placements") for tensor in tensors)
 
-    def gather(self, position: int, tensor: torch.Tensor, dtype: torch.dtype) -> torch.Tensor | None:
-        """Collective: return a flat copy of the whole tensor on the first rank's host."""
-        ranks, (start, stop) = self._ranks, self.supplied[self._ranks.rank][position]
-        own = as_real(local(tensor).detach()).flatten()[: stop - start]
+    def gather(self, segment: Segment, tensor: torch.Tensor) -> torch.Tensor | None:
+        """Return a flat copy of that range on the first rank's host. This is collective if any tensor is sharded."""
+        ranks, tensor = self._ranks, as_real(local(tensor).detach())
+        start, place = _overlap(segment, self.supplied[ranks.rank])
+        own = read_range(tensor, start, start + place.stop - place.start) if place.stop else tensor.new_empty(0)
         if not ranks.is_first:
-            ranks.send(own.to("cpu", dtype), 0)()
+            ranks.send(own.cpu().contiguous(), 0)()
             return None
-        whole = torch.empty(self.sizes[position], dtype=dtype, device="cpu")
-        whole[start:stop] = own
+        whole = torch.empty(segment.length, dtype=tensor.dtype, device="cpu")
+        whole[place] = own
         for rank in range(1, ranks.size):
-            ranks.receive(whole[slice(*self.supplied[rank][position])], rank)()
+            ranks.receive(whole[_overlap(segment, self.supplied[rank])[1]], rank)()
         return whole
 
-    def scatter(self, position: int, whole: torch.Tensor | None, dtype: torch.dtype) -> torch.Tensor:
-        """Collective: return this rank's part of the first rank's flat tensor."""
-        ranks, (start, stop) = self._ranks, self.held[self._ranks.rank][position]
+    def scatter(self, segment: Segment, whole: torch.Tensor | None, dtype: torch.dtype) -> tuple[int, torch.Tensor]:
+        """Collective: return this rank's part of the first rank's range, after where that starts in its shard."""
+        ranks = self._ranks
+        start, place = _overlap(segment, self.held[ranks.rank])
         if whole is None:
-            ranks.receive(part := torch.empty(stop - start, dtype=dtype, device="cpu"), 0)()
-            return part
+            ranks.receive(part := torch.empty(place.stop - place.start, dtype=dtype, device="cpu"), 0)()
+            return start, part
         for rank in range(1, ranks.size):
-            ranks.send(whole[slice(*self.held[rank][position])], rank)()
-        return whole[start:stop]
+            ranks.send(whole[_overlap(segment, self.held[rank])[1]], rank)()
+        return start, whole[place]
+
+
+def _overlap(segment: Segment, ranges: list[Range]) -> tuple[int, slice]:
+    """Return where a rank's part of the ``segment`` starts in its shard, and where it lies in the segment."""
+    first, last = ranges[segment.position]
+    start, stop = max(first, segment.start), min(last, segment.stop)
+    return (start - first, slice(start - segment.start, stop - segment.start)) if start < stop else (0, slice(0, 0))
 
 
 def _held_and_supplied(tensor: torch.Tensor, is_first: bool) -> tuple[Range, Range]:

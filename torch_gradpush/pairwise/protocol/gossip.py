@@ -32,7 +32,7 @@ from .reference import Reference
 from .staleness import MANY_STEPS, UNUSUAL_FACTOR, Staleness
 from .window import Flow
 
-_KEEP_SECONDS = 60.0
+KEEP_SECONDS = 60.0
 """A former neighbour's reference is kept this long, unless a new one needs the memory first."""
 
 
@@ -111,8 +111,16 @@ class PairwiseGossip:
 
     def set_reference(self, node_id: int, reference: Reference | None) -> None:
         """Start a new neighbour's link from values that it holds too."""
+        self._follow_graph()
+        self._forget_former_peers(self._runtime.now())
         if reference:
             self._peer(node_id).start_from(reference)
+
+    def reference(self, node_id: int) -> Reference | None:
+        return self._peer(node_id).reference
+
+    def drop_links(self) -> None:
+        self._peers, self._links, self._neighbours = {}, {}, {}
 
     def _fill(self, references: list[Reference]) -> None:
         layout, device = self._parameters.layout, self._parameters.device
@@ -241,7 +249,7 @@ class PairwiseGossip:
     def _forget_former_peers(self, now: float) -> None:
         for node_id, peer in self._peers.items():
             peer.note_presence(node_id in self._neighbours, now)
-        self._keep_peers_that_left_after(now - _KEEP_SECONDS)
+        self._keep_peers_that_left_after(now - KEEP_SECONDS)
         for node_id in self._neighbours:
             self._peer(node_id)
 

@@ -12,7 +12,7 @@ from ...numerics.quantizer import BLOCK
 from ..device import Device, load, store
 from ..layout import Chunk, Layout, rows_among, whole_blocks
 
-_SMALL_TENSOR = 1 << 14
+SMALL_TENSOR = 1 << 14
 _PAGE = 1 << 15
 """torch rounds pinned memory up to a power of two, so a matrix is held in pages of this many rows."""
 _EXPONENT = 0x7F800000
@@ -103,7 +103,7 @@ def scaled_integers(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _small_rows(layout: Layout) -> list[int]:
-    small = [(start, size) for start, size in zip(layout.starts, layout.sizes) if size <= _SMALL_TENSOR]
+    small = [(start, size) for start, size in zip(layout.starts, layout.sizes) if size <= SMALL_TENSOR]
     return [row for start, size in small for row in range(start // BLOCK, (start + whole_blocks(size)) // BLOCK)]
 
 

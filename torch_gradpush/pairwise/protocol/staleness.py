@@ -23,11 +23,15 @@ class Staleness:
         self._recent_jumps: deque[int] = deque(maxlen=10)
         self._stepped_at = now
         self._watching_until = 0.0
-        self._steps_alone = 0
+        self._steps_alone, self._only_follows = 0, False
 
     @property
     def is_stale(self) -> bool:
-        return self._models_left > 0
+        return self._models_left > 0 or self._only_follows
+
+    def only_follow(self, only_follows: bool) -> None:
+        """Count as stale, however close this rank is to the others."""
+        self._only_follows = only_follows
 
     def note_step(self, jump: int, is_alone: bool, now: float) -> None:
         """Note that the job has taken so many steps since the last call, as far as this rank has heard.

@@ -1,0 +1,44 @@
+"""Whose weights count, when two sites meet that have not trained together."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_NEGLIGIBLE = 0.1
+_TRAINED, _UNTRAINED = 1.15, 1.07
+"""Fresh matrices score up to 1.05, and one that has learned its task mostly 1.5 or more."""
+
+
+class History(NamedTuple):
+    """Where a site's weights come from. Only sites of one ``lineage`` mix."""
+
+    lineage: int
+    """The id of the initial weights that they descend from."""
+    start: int
+    """The steps that those had had, by their script's word."""
+    age: int
+    """Each step adds one, and mixing raises it to the others'. So a job that goes on is older than its checkpoints."""
+    most_sites: int = 1
+    """How many sites have held the lineage at once."""
+
+    def outranks(self, other: "History") -> bool:
+        """The older weights win, unless they are a lone site's and would wipe out a job's work."""
+        older, younger = sorted((self, other), key=lambda history: (history.age, history.lineage), reverse=True)
+        work = (younger.age - younger.start) * younger.most_sites
+        is_protected = older.most_sites == 1 < younger.most_sites
+        is_protected &= work > _NEGLIGIBLE * max(older.age - older.start, younger.start)
+        return self is (younger if is_protected else older)
+
+
+def has_lost_training(own: Tensor, theirs: Tensor) -> bool:
+    """Return whether only the first of two matrices looks trained."""
+    return _structure(own) > _TRAINED and _structure(theirs) < _UNTRAINED
+
+
+def _structure(matrix: Tensor) -> float:
+    """Compare the Gram matrix with that of the shuffled elements, which changes nothing if they are independent."""
+    matrix = matrix[:256, :256].float()
+    order = torch.randperm(matrix.numel(), generator=torch.Generator().manual_seed(0), device="cpu")
+    plain, shuffled = (torch.mm(item, item.T).norm() for item in (matrix, matrix.flatten()[order].view(matrix.shape)))
+    return float(plain / shuffled)
