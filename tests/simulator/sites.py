@@ -13,7 +13,6 @@ import torch
 
 from simulator.links import PORT, Host
 from simulator.loop import Process
-from torch_gradpush import PeerError
 from torch_gradpush.options import AUTO, Options
 from torch_gradpush.pairwise.parameters.local_ranks import LocalRanks
 from torch_gradpush.pairwise.parameters.shared import SharedParameters
@@ -41,6 +40,7 @@ class Script:
     optimizer: Any = field(default=partial(torch.optim.SGD, lr=0.05), repr=False)
     steps: float = math.inf
     over_job_steps: bool = False
+    every: int | None = None
     ends_with: str = "finish"
     """Or ``close``. With ``nothing``, the process lives on as a notebook's does."""
     start: int = 0
@@ -125,7 +125,7 @@ class SimulatedSite:
         script, member = self.script, self.member
         try:
             await self._wait_out(member.join(script.start, script.min_sites))
-            numbers = self.driver.job_steps(script.steps, None, None, lambda _: False)
+            numbers = self.driver.job_steps(script.steps, script.every, None, lambda _: False)
             while len(self.step_times) < self._last_step and (not script.over_job_steps or next(numbers, None)):
                 await self._step()
             numbers.close()
@@ -135,7 +135,9 @@ class SimulatedSite:
             if script.ends_with == "finish":
                 await self._wait_out(member.finish(len(self.step_times)))
             self.outcome = "finished" if script.ends_with == "finish" else "closed"
-        except (PeerError, ValueError, FloatingPointError) as error:
+        except (RuntimeError, ValueError, FloatingPointError) as error:
+            if type(error) is RuntimeError and "loaded weights" not in str(error):
+                raise
             self.outcome, self.waiting_since = error, None
         member.close()
         await self.host.main

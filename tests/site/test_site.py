@@ -17,6 +17,7 @@ from trainees import KEY, Trainee, finish, free_address, side_by_side, steps_unt
 
 from torch_gradpush import ConsensusMonitor, PeerError, Site
 from torch_gradpush.cli import main
+from torch_gradpush.integrations.site_callback import SiteRun
 from torch_gradpush.site import member
 
 
@@ -218,3 +219,48 @@ def test_a_site_is_reached_by(route, monkeypatch):
         assert trainees[1].z.min() == 3 and between.used == (route in ("forwarded port", "proxy"))
         finish(trainees)
         between.shutdown()
+
+
+@pytest.mark.parametrize("same", ["address", "model"])
+def test_a_cell_can_be_run_again(same, caplog):
+    first = Trainee(listen=(address := free_address()), name="first")
+    again = Trainee(listen=address) if same == "address" else Trainee(first.model, listen=(address := free_address()))
+    other = Trainee(peers=[address])
+    assert "earlier Site" in caplog.text and first.site.status()[0]["state"] == "closed"
+    finish([again, other])
+
+
+@pytest.mark.parametrize("steps_each", [1, 2])
+def test_new_optimizers_for_each_round_count_every_step_once(steps_each):
+    model = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+    site, kept = Site(model, key=KEY, listen=free_address()), []
+    for _ in range(12 // steps_each):
+        kept += (optimizers := [torch.optim.SGD(layer.parameters(), 0.1) for layer in model])
+        for optimizer in optimizers * steps_each:
+            optimizer.step()
+    assert site.status()[0]["step"] == 12
+
+
+def test_the_next_run_of_a_process_that_has_stopped_early_waits_for_the_others_next_run():
+    hub, run = Trainee(vector(3), listen=(address := free_address())), SiteRun(key=KEY, peers=[address], timeout=0.5)
+    for leave in (run.leave, partial(run.end, is_complete=False)):
+        run.open(model := vector(), 10, 0)
+        assert model[0].min() == 3
+        leave()
+    with pytest.raises(PeerError, match="is in another run"):
+        run.open(model := vector(), 10, 0)
+    assert not model[0].any()
+    hub.site.finish()
+    Trainee(vector(5), listen=address)
+    run.open(model, 10, 0)
+    assert model[0].min() == 5
+
+
+def test_a_callback_raises_the_error_of_finish_only_once_the_framework_has_saved():
+    hub, run = Trainee(listen=(address := free_address()), name="hub"), SiteRun(key=KEY, peers=[address], timeout=0.5)
+    run.open(vector(), 10, 0)
+    other = Trainee(peers=[address], timeout=0.5)
+    side_by_side(hub.site.finish, other.site.finish)
+    run.end(is_complete=True)
+    with pytest.raises(PeerError, match="keeps its own weights"):
+        run.raise_error()

@@ -33,7 +33,7 @@ def test_nobody_waits_for_more_than_moments_for_a_site_that_takes_no_step(absenc
         world.run(2)
         getattr(absent, absence)(30)
         world.run(11)
-        assert hub.state == "finishing" and len(absent.step_times) < 50
+        assert len(hub.step_times) == 200 and len(absent.step_times) < 50
 
 
 def test_a_late_site_is_paced_from_where_the_job_is_and_the_status_says_who_is_waited_for():

@@ -6,11 +6,14 @@ from typing import Any
 
 import torch
 
+from ..errors import PeerError
 from ..site import Site, end_run
 
 
 class SiteRun:
     """Opens a ``Site`` with these ``options`` when training begins, and ends it."""
+
+    _error: PeerError | None = None
 
     def __init__(self, **options: Any) -> None:
         inspect.signature(Site).bind(None, **options)
@@ -30,9 +33,18 @@ class SiteRun:
         """Finish with the other sites. A site that stops early only leaves, and keeps its own model."""
         site, self.site = self.site, None
         if site and is_complete:
-            site.finish()
+            try:
+                site.finish()
+            except PeerError as error:  # The framework has yet to save this site's own weights.
+                self._error = error
         elif site:
             end_run(site)
+
+    def raise_error(self) -> None:
+        """Raise the error of a ``finish()`` that has given no common model."""
+        error, self._error = self._error, None
+        if error:
+            raise error
 
     def leave(self) -> None:
         """Leave after an error. The next attempt may join the same run again."""
@@ -60,6 +72,9 @@ class LightningSite(SiteRun):
 
     def on_train_end(self, trainer: Any, _: Any) -> None:
         self.end(is_complete=not trainer.should_stop)
+
+    def on_fit_end(self, *_: Any) -> None:
+        self.raise_error()
 
     def on_exception(self, *_: Any) -> None:
         self.leave()

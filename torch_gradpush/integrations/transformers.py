@@ -183,6 +183,7 @@ class SiteCallback(SiteRun, TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Leave the job if training has been stopped early, and finish if its data has run out."""
         self.end(is_complete=not control.should_training_stop)
+        self.raise_error()
 
 
 class _First(TrainerCallback):

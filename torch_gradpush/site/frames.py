@@ -75,8 +75,9 @@ class Row(NamedTuple):
     step: int
     links: list[LinkRow]
     result: int = 0
-    """In ``finish()``, the name of the final model of which the site holds so many ``pieces``, or 0."""
+    """In ``finish()``, the name of the final model that the site is fetching or holds, or 0."""
     pieces: int = 0
+    """How many it has of that model, or else of the weights that it starts from."""
     has_whole_result: bool = False
     ranks: int = 1
     listens: bool = False

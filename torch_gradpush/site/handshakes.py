@@ -32,6 +32,8 @@ class Handshakes:
         """This list is replaced and never changed in place, so any thread may read it."""
         self.digest = 0
         """A hash of the weights while the site waits in its constructor, and otherwise 0."""
+        self.fetched = 0
+        """How many pieces of another's weights have come."""
         self._is_joining = False
         self._download: tuple[Copy, Session] | None = None
 
@@ -111,6 +113,7 @@ class Handshakes:
             if self._is_joining:
                 raise ValueError(f"this site cannot start from site {source.theirs.name}: {error}") from None
             source.abort(f"{error}, so this site keeps its own")
+        self.fetched = len(copy)
         if copy.is_whole:
             self._take_weights(copy, source)
 

@@ -124,7 +124,9 @@ class Member:
                 raise refusals[0]
             return Awaited(f"a peer: {listing(item or f'{key} has not answered' for key, item in problems.items())}")
         if self.handshakes.history.most_sites < min_sites:
-            return Awaited(f"min_sites={min_sites} sites, and has {listing(row.name for row in present.values())}")
+            reason = f"min_sites={min_sites} sites, and has {listing(row.name for row in present.values())}"
+            fetched = sum(row.pieces for row in self.network.table.living.values())  # A copy may outlast the timeout.
+            return Awaited(reason, 0, fetched, (min_sites - 1) * len(self._model.pieces))
         return None
 
     # Training
@@ -187,6 +189,7 @@ class Member:
         self._called_at = now
         self.handshakes.advance(self.network.sessions.values(), now)
         self.handshakes.note_steps(0, self._rows_of_lineage().values())
+        self._gossip.give_way(self.handshakes.uploads.needs_the_uplink(self.site_id, self.network.table.living))
         if sessions := self.network.sessions:
             self._last_neighbours = [session.theirs.name for session in sessions.values()]
             self._had_neighbours_at = math.inf if self.state == JOINING else now
@@ -225,6 +228,7 @@ class Member:
     def _as_now(self, row: Row) -> Row:
         is_idle = self.state == TRAINING and self._runtime.now() > self._called_at + self._options.timeout
         row = row._replace(state=IDLE if is_idle else self.state, history=self.handshakes.history)
+        row = row._replace(pieces=self.handshakes.fetched)
         if ending := self.ending:
             result = ending.result
             row = row._replace(result=result.name, pieces=len(result), has_whole_result=result.is_whole)

@@ -56,7 +56,7 @@ class SiteMixer:
 
         try:
             self._status = self.driver.lead(on_first_rank) or self._status
-        except PeerError:  # One of the site's ranks is gone, so the other sites must not wait for this one.
+        except PeerError:  # One of the site's ranks is gone or a wait has failed, so nobody must wait for this site.
             self.close()
             raise
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from ..pairwise.protocol.gossip import PairwiseGossip
 from ..pairwise.protocol.reference import Reference
 from .copies import Coder, write_reference
+from .frames import Row
 from .model import SharedModel
 from .session import Session
 
@@ -16,7 +17,7 @@ class Uploads:
     def __init__(self, model: SharedModel, gossip: PairwiseGossip, lineage: int) -> None:
         self._model, self._gossip, self._lineage = model, gossip, lineage
         self._references: dict[int, tuple[Session, Reference | None]] = {}
-        self._reading = threading.Lock()
+        self._reading, self._highest_rate = threading.Lock(), 0.0
 
     def serve(self, session: Session) -> None:
         """Send what the other site has asked for. For a sharded model, only the training thread may call this."""
@@ -34,6 +35,12 @@ class Uploads:
                 # The reference must be whole by the time the other site can answer the last piece.
                 write_reference(reference, self._model.pieces[index], coder.decode(index, piece))
                 session.send_piece(self._lineage, index, [data], self._gossip.job_step)
+
+    def needs_the_uplink(self, own_id: int, rows: dict[int, Row]) -> bool:
+        """Return whether copies compete with the exchanges. One that is slow for its own reasons does not."""
+        rates = {key: link.mbit_per_second for key, row in rows.items() for link in row.links if link.site_id == own_id}
+        self._highest_rate = max(self._highest_rate, sum(rates.values()))
+        return 4 * sum(rates.get(key, 0) for key in [*self._references]) > self._highest_rate
 
     def keep(self, session: Session, reference: Reference | None) -> None:
         self._references = self._references | {session.node_id: (session, reference)}

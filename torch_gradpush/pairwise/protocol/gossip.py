@@ -34,6 +34,7 @@ from .window import Flow
 
 KEEP_SECONDS = 60.0
 """A former neighbour's reference is kept this long, unless a new one needs the memory first."""
+_GIVING_WAY = 8
 
 
 class Activity(Enum):
@@ -68,7 +69,7 @@ class PairwiseGossip:
         self._best_flow = Flow()
         self.bytes_sent = 0
         self.tracker: Tracker | None = None
-        self._has_stepped_since_close = False
+        self._has_stepped_since_close = self._gives_way = False
         self._left_out: set[int] = set()
         self._from_before_load: WeakSet[Exchange] = WeakSet()
         self.loads, self.divergence = LoadCount(), Divergence()
@@ -130,6 +131,10 @@ class PairwiseGossip:
     def _read(self, chunk: Chunk) -> torch.Tensor:
         return next(self._parameters.gather([[chunk]]))()
 
+    def give_way(self, gives_way: bool) -> None:
+        """Exchange only in every few steps, while something more urgent needs the uplink."""
+        self._gives_way = gives_way
+
     def leave_out(self, positions: set[int]) -> None:
         """Ask for no chunk that holds only these tensors, because something else gossips them."""
         self._left_out = positions
@@ -171,7 +176,9 @@ class PairwiseGossip:
         self._best_flow = max(flows, default=Flow())
         with self._runtime.paused():
             unsent = self.apply()
-            encode_and_send([*self._answer(), *self._ask(new_steps)], self._parameters, self._runtime)
+            is_its_turn = not self._gives_way or self._credited_steps % _GIVING_WAY < new_steps
+            started = [*self._answer(), *self._ask(new_steps)] if is_its_turn else []
+            encode_and_send(started, self._parameters, self._runtime)
             if self.tracker:
                 self.tracker.follow(self.links)
                 if activity is not Activity.WAITING:
