@@ -29,14 +29,17 @@ def gradient(coordinate):
 def lost_work(world, places, least, most=torch.inf):
     """A mean over so many ``places`` holds that share of each step. Between ``least`` and ``most`` of it must be left.
 
-    A site that was killed may have had steps that nobody else saw, so only those that finished are judged.
+    A site that was killed may have had steps that nobody else saw, so only those that finished are judged. Tracking
+    gives all sites one weight, so there a fast site is owed only the sites' mean number of steps.
     """
+    mean_steps = sum(len(site.step_times) for site in world.sites) / places
     for coordinate, site in enumerate(world.sites):
         if site.outcome == "finished" and (steps := len(site.step_times)):
             left = float(site.model[0].detach()[coordinate]) * places / LR
             # A listener that restarts takes about a second's steps before the job has found it again.
             slack = 0 if most < torch.inf else 2 / site.script.step_seconds
-            if not least * (steps - slack) <= left <= most * steps:
+            owed = min(steps, mean_steps) if site.script.options.get("tracking") else steps
+            if not least * (owed - slack) <= left <= most * steps:
                 return f"{left:.1f} of the {steps} steps of {site.name} are in its final model"
 
 

@@ -71,6 +71,11 @@ def _large(key: str, rank: int) -> list[float]:
             optimizer.step()
         return (time.perf_counter() - start) / count
 
+    def next_peak() -> float:
+        copies = (memory("VmHWM") - baseline) / sum(param.nbytes for param in model)
+        Path("/proc/self/clear_refs").write_text("5")
+        return copies
+
     steps(1)
     alone, baseline, entering = steps(5), memory("VmRSS"), 0.0
     for newcomer in range(dist.get_world_size()):  # Each enters while those before it train.
@@ -81,22 +86,25 @@ def _large(key: str, rank: int) -> list[float]:
         waiting = dist.barrier(async_op=True)
         while not waiting.is_completed():
             steps(1) if rank <= newcomer else time.sleep(0.1)
+    peaks = [next_peak()]
     steps(15)
-    ratio, peak = steps(30) / alone, (memory("VmHWM") - baseline) / sum(param.nbytes for param in model)
+    ratio = steps(30) / alone
+    peaks.append(next_peak())
+    dist.barrier()
     start = time.perf_counter()
     site.finish()
-    return [entering, ratio, peak, time.perf_counter() - start]
+    return [entering, ratio, time.perf_counter() - start, *peaks, next_peak()]
 
 
 def real_size(args: argparse.Namespace) -> str:
     with hosts.shaped_hosts(3, "100mbit", "64kb") as names:
-        table = measure(3, names, partial(_large, new_key()), 4).tolist()
+        table = measure(3, names, partial(_large, new_key()), 6).tolist()
     rows = [
-        "| site | s to enter | step against a lone rank's | peak memory, in copies | s to finish |",
-        "|---|--:|--:|--:|--:|",
+        "| site | s to enter | step against a lone rank's | s to finish | peak memory: entering | training | finishing |",
+        "|---|" + "--:|" * 6,
     ]
     return "\n".join(
-        rows + ["| {} | {:.1f} | {:.3f} | {:.2f} | {:.0f} |".format(rank, *row) for rank, row in enumerate(table)]
+        rows + ["| {} | {:.1f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} | {:.2f} |".format(rank, *row) for rank, row in enumerate(table)]
     )
 
 
