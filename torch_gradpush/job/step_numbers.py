@@ -53,7 +53,7 @@ class StepCounter:
                     _move_scheduler(scheduler, number - 1, after_load)
                 yield number
                 if number < total:  # The step may have brought another job's weights, and with them its number.
-                    number = min(self.expected_step, total - 1)
+                    number = min(self.expected_step or number, total - 1)
         finally:
             self.expected_step = None
 

@@ -134,9 +134,9 @@ class Handshakes:
 
     def _check_nothing_is_lost(self, copy: Copy, theirs: Hello) -> None:
         """A script may load a checkpoint and pass no ``start``, so the weights themselves have to tell."""
-        model = self._model
+        model, names = self._model, [*self._model.named]
         matrices = [
-            (index, at, math.prod(model.params[position].shape[1:]), [*model.named][position])
+            (index, at, math.prod(model.params[position].shape[1:]), names[position])
             for index, segments in enumerate(model.pieces)
             for at, (position, start, stop) in enumerate(segments)
             if position < len(model.params) and not start and stop >= 500 and model.params[position].dim() > 1

@@ -40,7 +40,8 @@ class Subtree:
             self._has_come(index)
 
     def _has_come(self, index: int) -> bool:
-        return all([coder.has_come(session, self._name, index) for session, coder in self._children])  # noqa: C419
+        answers = [coder.has_come(session, self._name, index) for session, coder in self._children]
+        return all(answers)  # Every child has been asked, also after one whose piece is missing.
 
     def _mean(self, index: int) -> tuple[list[Tensor], list[float]]:
         flats, weights = self._model.read(index), []

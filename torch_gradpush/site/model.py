@@ -47,7 +47,7 @@ class SharedModel:
         if not any(param.numel() for param in self.params):
             raise ValueError("the model has no parameter that requires a gradient, so there is nothing to gossip")
         self._buffers = {name: slot for name, slot in model_state.slots_of(module).items() if _has_fixed_size(slot)}
-        self._slots = [*self._buffers.values()]
+        self._slots, self._frozen = [*self._buffers.values()], [*self.frozen]
         slots = enumerate(self._slots, len(self.params))
         self.statistics = {position for position, slot in slots if averaging.is_statistic(slot)}
         """The positions of the running statistics, which have a mean."""
@@ -119,9 +119,9 @@ class SharedModel:
         if position < len(self.params):
             return self.params[position]
         if position >= self._count:
-            return [*self.frozen][position - self._count]
+            return self._frozen[position - self._count]
         slot = self._slots[position - len(self.params)]
-        return getattr(slot.owner, slot.attribute, None)  # type: ignore[return-value]
+        return getattr(slot.owner, slot.attribute)
 
     def check_ranks_are_equal(self) -> None:
         """Collective: raise unless a sample of the parameters that are not sharded is the same on all ranks."""

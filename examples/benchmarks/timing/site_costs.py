@@ -104,7 +104,11 @@ def real_size(args: argparse.Namespace) -> str:
         "|---|" + "--:|" * 6,
     ]
     return "\n".join(
-        rows + ["| {} | {:.1f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} | {:.2f} |".format(rank, *row) for rank, row in enumerate(table)]
+        rows
+        + [
+            "| {} | {:.1f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} | {:.2f} |".format(rank, *row)
+            for rank, row in enumerate(table)
+        ]
     )
 
 
