@@ -52,7 +52,7 @@ def test_finish_takes_a_byte_a_parameter_and_errs_by_a_hundredth_of_the_differen
         distance = (sites[0].z - mean).norm()
         world.run_to_end()
     assert all(torch.equal(site.z, sites[0].z) for site in sites)
-    assert (sites[0].z - mean).norm() < 0.02 * distance + 2**-14 * mean[:8192].norm() * is_reference_spoiled
+    assert (sites[0].z - mean).norm() < 0.02 * distance + 2**-14 * mean[:16384].norm() * is_reference_spoiled
     assert 8 * max(sent.values()) / 100_001 < 10 + 2 * is_reference_spoiled
 
 

@@ -10,7 +10,7 @@ from simulator.world import World
 from torch import nn
 from trainees import vector
 
-from torch_gradpush.site.history import History
+from torch_gradpush.site.history import History, has_lost_training
 
 
 def climbing(z):
@@ -128,3 +128,8 @@ def test_a_load_after_the_constructor_is_refused_unless_every_site_makes_it(load
         world.run_to_end()
     outcomes = [site.outcome for site in sites]
     assert "loaded weights after Site" in str(outcomes[0]) if len(loaders) == 1 else outcomes == ["finished"] * 3
+
+
+def test_a_new_adapter_of_zeros_counts_as_untrained():
+    trained = torch.outer(torch.arange(64.0) - 32, torch.arange(16.0) - 8)
+    assert has_lost_training(trained, torch.zeros(64, 16)) and not has_lost_training(torch.zeros(64, 16), trained)

@@ -32,8 +32,8 @@ class History(NamedTuple):
 
 
 def has_lost_training(own: Tensor, theirs: Tensor) -> bool:
-    """Return whether only the first of two matrices looks trained."""
-    return _structure(own) > _TRAINED and _structure(theirs) < _UNTRAINED
+    """Return whether only the first matrix looks trained. One of zeros, such as a new adapter, scores NaN."""
+    return _structure(own) > _TRAINED and not _structure(theirs) >= _UNTRAINED
 
 
 def _structure(matrix: Tensor) -> float:

@@ -17,8 +17,8 @@ from ..pairwise.parameters.shards import Shards
 from ..pairwise.protocol.reference import SMALL_TENSOR
 from .frames import as_text
 
-_PIECES = 256
-_SHORTEST_PIECE, _LONGEST_PIECE = 1 << 13, 1 << 18
+_PIECES = 96
+_SHORTEST_PIECE, _LONGEST_PIECE = 1 << 14, 1 << 18
 """A piece must cross a thin link between two resets, but each costs some calls. Large models come with fast links."""
 _SLAB = 1 << 22
 """A device is read up to this many elements at a time, as each read waits for its queue of kernels."""

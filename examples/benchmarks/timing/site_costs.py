@@ -100,16 +100,11 @@ def real_size(args: argparse.Namespace) -> str:
     with hosts.shaped_hosts(3, "100mbit", "64kb") as names:
         table = measure(3, names, partial(_large, new_key()), 6).tolist()
     rows = [
-        "| site | s to enter | step against a lone rank's | s to finish | peak memory: entering | training | finishing |",
+        "| site | s to enter | step against a lone rank's | s to finish | memory: entering | training | finishing |",
         "|---|" + "--:|" * 6,
     ]
-    return "\n".join(
-        rows
-        + [
-            "| {} | {:.1f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} | {:.2f} |".format(rank, *row)
-            for rank, row in enumerate(table)
-        ]
-    )
+    template = "| {} | {:.1f} | {:.3f} | {:.1f} | {:.2f} | {:.2f} | {:.2f} |"
+    return "\n".join(rows + [template.format(rank, *row) for rank, row in enumerate(table)])
 
 
 def _far_away(key: str, rank: int) -> list[float]:
