@@ -42,19 +42,21 @@ class Site:
         listen: ``"HOST:PORT"`` or ``":PORT"``, on a machine that others can reach. The default is ``GRADPUSH_LISTEN``.
         peers: the addresses of sites that listen. The default is ``GRADPUSH_PEERS``, split at spaces and commas.
         name: this site's name in messages and in the status. The default is ``GRADPUSH_NAME``, or the host's name.
-        min_sites: the constructor waits until the job has so many sites.
+        min_sites: the constructor waits until the job has had so many sites at once.
         total_steps: the optimizer steps in this site's loop. It then waits while its share of them is more than
             1% ahead of the slowest site's, so that no site's data is forgotten.
         start: the steps that the model's weights have had, after a resume from your own checkpoint.
         process_group: this site's own ranks, by default the default group if there is one. All of them make
             the same calls, and only the first connects.
-        timeout: the seconds that the constructor waits. A neighbour is dropped after as much silence, or after 20 s.
+        timeout: the seconds that the constructor waits. A site that takes no step for so long is idle, and
+            ``finish()`` goes on without it. A neighbour is dropped after as much silence, or after 20 s.
         wire_bits: quantize to 2, 4 or 8 bits an element, or with None send the values as they are.
         wire_dtype: ``torch.bfloat16`` or ``torch.float16`` halves the references, or else what is sent.
         tracking: cancel the drift that non-IID data causes.
 
     Raises:
-        ValueError: if an argument is wrong, or the peers have another key, model, options or protocol version.
+        ValueError: if an argument is wrong, or the peers have another key, model, options or protocol version,
+            or if joining would lose this site's trained weights.
         PeerError: if no peer, or fewer than ``min_sites`` sites, have come within ``timeout``.
         OSError: if the site cannot listen at ``listen``.
     """
@@ -102,9 +104,12 @@ class Site:
             raise
 
     def finish(self) -> None:
-        """Go on exchanging until every living site has called this, give all the same model, and close.
+        """Go on exchanging until the other sites have called this too, give all the same model, and close.
 
         Parameters and normalization statistics become the sites' mean, and other persistent buffers one site's.
+
+        Raises:
+            PeerError: if this site is cut off from the rest of the job, or that has ended. It keeps its own weights.
         """
         if self._mixer not in _OPEN:
             return
