@@ -1,5 +1,6 @@
 """Sites that join, train and finish, on loopback."""
 
+import gc
 import itertools
 import json
 import pickle
@@ -7,6 +8,7 @@ import socket
 import socketserver
 import threading
 import time
+import weakref
 from functools import partial
 
 import pytest
@@ -264,3 +266,14 @@ def test_a_callback_raises_the_error_of_finish_only_once_the_framework_has_saved
     run.end(is_complete=True)
     with pytest.raises(PeerError, match="keeps its own weights"):
         run.raise_error()
+
+
+def test_a_closed_site_frees_its_copies_of_the_model_although_the_script_keeps_it():
+    address = free_address()
+    trainees = [Trainee(listen=address, tracking=True), Trainee(peers=[address], tracking=True)]
+    driver = trainees[1].site._mixer.driver
+    (link,) = trainees[1].site._mixer.member.network.sessions
+    copies = weakref.ref(driver.parameters.own.drift), weakref.ref(driver.gossip.reference(link))
+    finish(trainees)
+    gc.collect()
+    assert [copy() for copy in copies] == [None, None]

@@ -89,7 +89,7 @@ class Member:
             self.network.close()
             self._runtime.stop()
             self.handshakes.close()
-            self._gossip.drop_links()
+            self.driver.release()
 
     # Joining
 

@@ -92,6 +92,12 @@ class Driver(StepCounter):
         self.meet_at(step)
         self.expected_step = self.expected_step and max(step, 1)
 
+    def release(self) -> None:
+        """Free the copies of the model for good. Cycles would keep them until Python's next full collection."""
+        self.gossip.release()
+        self.parameters.own.release()
+        self._tracker = None
+
     def lead(self, function: Callable[[], _T]) -> _T:
         """Collective among the replica's ranks: run ``function`` on the first. All get its result, and its counts."""
         result, self.steps, self._own_steps, self.expected_step = self.parameters.ranks.lead(

@@ -48,6 +48,12 @@ class LocalParameters:
         self.drift = Drift(self.params, self.layout, self.device)
         return self.drift
 
+    def release(self) -> None:
+        """Free all that is as large as the parameters. They are gossiped no more."""
+        self.drop_pending_corrections()
+        self._remainders.clear()
+        self.drift = None
+
     def defer(self, params: Collection[Tensor]) -> None:
         """Leave these parameters as they are. They get their corrections once a later call leaves them out."""
         self.deferred = params

@@ -120,8 +120,8 @@ class PairwiseGossip:
     def reference(self, node_id: int) -> Reference | None:
         return self._peer(node_id).reference
 
-    def drop_links(self) -> None:
-        self._peers, self._links, self._neighbours = {}, {}, {}
+    def release(self) -> None:
+        self._peers, self._links, self._neighbours, self.tracker = {}, {}, {}, None
 
     def _fill(self, references: list[Reference]) -> None:
         layout, device = self._parameters.layout, self._parameters.device
