@@ -54,17 +54,19 @@ class Ending:
         lineage, (living, left, all_lost) = self._handshakes.history.lineage, self._table.view
         awake = {key: row for key, row in living.items() if row.state != IDLE}
         finished = {key: row for key, row in awake.items() if (row.state, row.history.lineage) == (FINISHING, lineage)}
+        # A site that has left with a result has already waited for all that it should.
         leavers = [row for row in left.values() if row.result and row.history.lineage == lineage]
         if self._site_id not in finished:
             return Awaited("its own network")
+
+        training, known = {key: row for key, row in awake.items() if key not in finished}, {*living, *left, *all_lost}
+        arriving = [session.theirs.name for key, session in self._network.sessions.items() if key not in known]
+        if not leavers and (busy := [*(row.name for row in training.values()), *arriving]):
+            self._exchange(training)
+            return Awaited(f"site {listing(busy)} to finish", is_training=True)
+
         # An idle site forwards nothing, so the sites beyond it are as good as lost.
         rows = {key: finished[key] for key in spanning_tree(finished, self._site_id)}
-        busy = [row.name for key, row in awake.items() if key not in finished]
-        known = {*living, *left, *all_lost}
-        busy += [session.theirs.name for key, session in self._network.sessions.items() if key not in known]
-        if busy and not leavers:
-            self._exchange({key: row for key, row in awake.items() if key not in finished})
-            return Awaited(f"site {listing(busy)} to finish", is_training=True)
         self._handshakes.advance(self._network.sessions.values(), now)
         lost = {key: entry for key, entry in all_lost.items() if not self._holds_result(entry[0])}
         if not leavers and (awaited := [row for row, until in lost.values() if now < until]):
@@ -72,15 +74,15 @@ class Ending:
         missing = [*(row for row, _ in lost.values()), *(row for key, row in finished.items() if key not in rows)]
         if not (leavers or is_stronger([*rows.values()], missing)):
             raise self._error(f"has lost site {self._names(missing)}, which may still be running")
+
         if self.stage is not Stage.AVERAGING:
             return self._settle(rows)
         self._average(rows, leavers)
-        behind = [row for key, row in rows.items() if key != self._site_id and not self._holds_result(row)]
-        if behind or (not self.result.is_whole and len(rows) > 1):
-            done = len(self.result) + sum(row.pieces for row in behind if row.result == self.result.name)
-            total = len(self._model.pieces)
-            done += total * (len(rows) - 1 - len(behind))
-            return Awaited(f"the mean with site {self._names(behind)}", self.result.name, done, total * len(rows))
+        others = [row for key, row in rows.items() if key != self._site_id]
+        if behind := [row for row in others if not self._holds_result(row)]:
+            name, total = self.result.name, len(rows) * len(self._model.pieces)
+            done = len(self.result) + sum(row.pieces for row in others if row.result == name)
+            return Awaited(f"the mean with site {self._names(behind)}", name, done, total)
         if not leavers and (absent := [*missing, *(row for key, row in living.items() if key not in awake)]):
             LOG.warning("the final model is without site %s, which is idle or lost", self._names(absent))
         return None

@@ -40,10 +40,11 @@ class Uploads:
         """Return whether copies compete with the exchanges. One that is slow for its own reasons does not."""
         rates = {key: link.mbit_per_second for key, row in rows.items() for link in row.links if link.site_id == own_id}
         self._highest_rate = max(self._highest_rate, sum(rates.values()))
-        return 4 * sum(rates.get(key, 0) for key in [*self._references]) > self._highest_rate
+        newcomers = [key for key, (session, _) in self._references.copy().items() if not session.is_peer_ready]
+        return 4 * sum(rates.get(key, 0) for key in newcomers) > self._highest_rate
 
     def keep(self, session: Session, reference: Reference | None) -> None:
-        self._references = self._references | {session.node_id: (session, reference)}
+        self._references[session.node_id] = session, reference
 
     def has_reference(self, session: Session) -> bool:
         return session.node_id in self._references
@@ -52,12 +53,12 @@ class Uploads:
         return self._references.pop(session.node_id, (session, None))[1]
 
     def forget_departed(self, now: float) -> None:
-        if self._references and self._reading.acquire(blocking=False):
-            self._forget(lambda session: session.is_gone(now))
-            self._reading.release()
+        self._forget(lambda session: session.is_gone(now))
 
     def _forget(self, is_gone: Callable[[Session], bool]) -> None:
-        self._references = {key: entry for key, entry in [*self._references.items()] if not is_gone(entry[0])}
+        for key, (session, _) in self._references.copy().items():
+            if is_gone(session):
+                self._references.pop(key, None)
 
     def offer(self, lineage: int) -> None:
         """From now on, the weights are of that lineage. With 0 they are not read any more, and may be replaced."""
