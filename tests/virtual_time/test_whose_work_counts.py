@@ -48,6 +48,20 @@ def test_last_week_s_checkpoint_does_not_take_over_a_running_job(start, is_refus
     assert ("would be lost" in str(old.outcome) and not old.z.any()) if is_refused else old.outcome == "finished"
 
 
+def test_an_old_checkpoint_does_not_take_over_by_reaching_a_restarted_listener_first():
+    with World() as world:
+        world.at(8, star(world, min_sites=3)[0].kill)
+        world.run(9)
+        world.internet.partition(["a", "b"])
+        worker(world, "hub", listens=True)
+        worker(world, "old", peers=["hub"], start=10_000)
+        world.at(9.5, world.internet.partition, ())
+        world.run(4)
+        assert all(site.driver.steps < 300 for site in world.sites)
+        world.finish()
+        assert world.sites[1].z[1] > 0.9 * promises.LR * 160 / 3
+
+
 def test_a_fast_site_that_was_alone_does_not_outvote_three():
     with World() as world:
         world.internet.partition(["loner"])

@@ -22,12 +22,16 @@ class History(NamedTuple):
     most_sites: int = 1
     """How many sites have held the lineage at once."""
 
+    @property
+    def work(self) -> int:
+        """About how many steps all sites have taken since the start. Unlike ``start``, they have been witnessed."""
+        return (self.age - self.start) * self.most_sites
+
     def outranks(self, other: "History") -> bool:
-        """The older weights win, unless they are a lone site's and would wipe out a job's work."""
+        """The older weights win, unless they would wipe out a job's work and are a lone site's or hardly trained."""
         older, younger = sorted((self, other), key=lambda history: (history.age, history.lineage), reverse=True)
-        work = (younger.age - younger.start) * younger.most_sites
-        is_protected = older.most_sites == 1 < younger.most_sites
-        is_protected &= work > _NEGLIGIBLE * max(older.age - older.start, younger.start)
+        rival = older.work * _NEGLIGIBLE if older.most_sites == 1 else older.work / _NEGLIGIBLE
+        is_protected = younger.most_sites > 1 and younger.work > max(rival, _NEGLIGIBLE * younger.start)
         return self is (younger if is_protected else older)
 
 
