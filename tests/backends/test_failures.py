@@ -31,6 +31,8 @@ def failure_of(misbehave, size=4, timeout=30, **options):
         assert optimizer.state_dict()["param_groups"][0]["gradient_push"]["step"] == caught.value.step - 1
         with pytest.raises(PeerError):
             optimizer.step()
+        for thread in {*threading.enumerate()} - {threading.current_thread()}:
+            thread.join(5)  # One that has been told to stop may not have been scheduled yet.
         assert threading.active_count() == 1
         return str(caught.value)
 

@@ -248,6 +248,7 @@ def test_a_non_finite_gradient_or_weight_is_never_sent():
             with pytest.raises(FloatingPointError, match="parameter 0 of group 0"):
                 for _ in range(1000):  # a parameter is checked when its chunk is next read
                     optimizer.step()
+                    time.sleep(0.02)  # The others would count as stale if they missed many steps.
             z[0] = 3
         optimizer.synchronize()
         return z.tolist()
