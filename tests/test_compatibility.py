@@ -232,7 +232,7 @@ def _(job):
     job.finish(is_all_shared=job.front_end in (GDP, SITE))
 
 
-@case("Wrapping the same", "another Site")
+@case("Wrapping the same")
 def _(job):
     job.start()
     Job(job.front_end, job.rank).start(job.net)  # This one is dropped at once.
