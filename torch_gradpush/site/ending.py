@@ -45,6 +45,7 @@ class Ending:
         self._handshakes, self._network, self._table, self._batches = handshakes, network, network.table, batches
         self.stage, self.result = Stage.EXCHANGING, Copy(0, model)
         self._own_name, self._finished_at = self._new_name(), driver.gossip.job_step
+        self._has_named_the_absent = False
 
     def _new_name(self) -> int:
         return self._driver.runtime.random.getrandbits(60) + 1
@@ -83,9 +84,13 @@ class Ending:
             name, total = self.result.name, len(rows) * len(self._model.pieces)
             done = len(self.result) + sum(row.pieces for row in others if row.result == name)
             return Awaited(f"the mean with site {self._names(behind)}", name, done, total)
-        if not leavers and (absent := [*missing, *(row for key, row in living.items() if key not in awake)]):
+        absent = [*missing, *(row for key, row in living.items() if key not in awake)]
+        if absent and not (leavers or self._has_named_the_absent):
+            self._has_named_the_absent = True
             LOG.warning("the final model is without site %s, which is idle or lost", self._names(absent))
-        return None
+        # One site decides that this is the result, by leaving with it. One that listens reaches the others soonest.
+        first = max(rows.values(), key=lambda row: (row.listens, row.site_id))
+        return None if leavers or first.site_id == self._site_id else Awaited(f"site {first.name} to end the job")
 
     def _holds_result(self, row: Row) -> bool:
         return self.result.is_whole and (row.result, row.has_whole_result) == (self.result.name, True)
