@@ -9,16 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.quantizer import BLOCK
 from ..pairwise.device import Device
 from ..pairwise.layout import Chunk, Segment, whole_blocks
 from ..pairwise.protocol.arithmetic import start_references
 from ..pairwise.protocol.reference import Reference, ReferenceRows
 from .model import SharedModel
-from .pieces import Piece, grid_for, on_grid, parse_piece
+from .pieces import Piece, as_rows, grid_for, on_grid, parse_piece
 from .session import Session
 
-WINDOW = 32
+_WINDOW = 32
 """How many pieces may be on their way."""
 _LARGEST_EXACT_MODEL = 1 << 23
 """With no reference, a model of more elements than this travels in 16 bits, which halves the wait."""
@@ -97,7 +96,7 @@ class Copy:
 
     @property
     def next_indices(self) -> range:
-        return range(len(self), min(len(self) + WINDOW, len(self._model.pieces)))
+        return range(len(self), min(len(self) + _WINDOW, len(self._model.pieces)))
 
     def append(self, coder: Coder, piece: Piece) -> None:
         """In the heap, each piece would lie among larger temporaries, whose memory could then not be freed."""
@@ -132,8 +131,7 @@ def write_reference(reference: Reference | None, segments: list[Segment], flats:
     """The ``flats`` may be overwritten."""
     if reference and segments[0].position < len(reference.layout.sizes):
         for segment, flat in zip(segments, flats):
-            rows = torch.nn.functional.pad(flat, (0, gap)) if (gap := -len(flat) % BLOCK) else flat
-            start_references([reference], rows.view(-1, BLOCK), _chunk_of(segment, reference), _HOST)
+            start_references([reference], as_rows(flat), _chunk_of(segment, reference), _HOST)
 
 
 def _chunk_of(segment: Segment, reference: Reference) -> Chunk:

@@ -182,7 +182,7 @@ class Member:
 
     def publish(self, progress: Progress, now: float) -> None:
         own = self.network.table.living.get(self.site_id)
-        if own and own.essentials != self._as_now(own)._replace(progress=progress).essentials:
+        if own and own.essentials != self._as_now(own).essentials:
             self.network.announce()
 
     def advance(self, active: dict[int, Progress], now: float) -> None:

@@ -126,9 +126,14 @@ def _steps(exponents: Tensor) -> Tensor:
     return exponents.int().add_(127).bitwise_left_shift_(23).view(torch.float32)[:, None]
 
 
-def _blocks(values: Tensor) -> Tensor:
+def as_rows(values: Tensor) -> Tensor:
+    """Return a block in each row, with zeros after the last value. That is a view if no zeros are needed."""
     gap = -len(values) % BLOCK
-    return (torch.nn.functional.pad(values, (0, gap)) if gap else values).float().view(-1, BLOCK)
+    return (torch.nn.functional.pad(values, (0, gap)) if gap else values).view(-1, BLOCK)
+
+
+def _blocks(values: Tensor) -> Tensor:
+    return as_rows(values).float()
 
 
 def _largest(blocks: Tensor) -> Tensor:
